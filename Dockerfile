@@ -1,5 +1,5 @@
 # Any base that has Python 3.11 or later, with venv.
-ARG BASE=python:3.11-slim
+ARG BASE=python:3.14-slim
 
 FROM ${BASE} AS build
 WORKDIR /src
@@ -12,7 +12,7 @@ RUN python3 -m venv /opt/workerscaler \
 FROM ${BASE}
 COPY --from=build /opt/workerscaler /opt/workerscaler
 ENV PATH=/opt/workerscaler/bin:/usr/local/bin:/usr/bin:/bin PYTHONUNBUFFERED=1
-# A number, so that the kubelet can check runAsNonRoot.
+# A number, so that the kubelet can check runAsNonRoot. Any other uid works too.
 USER 65532:65532
 EXPOSE 8080
 ENTRYPOINT ["workerscaler"]

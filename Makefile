@@ -7,25 +7,30 @@ KUBECTL ?= kubectl
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
 
-.PHONY: help demo cluster test test-fast servers lint format generate lock bench image-test push deploy deploy-all
+.PHONY: help demo demo-programs cluster test test-fast servers smoke lint format generate lock bench image-test push deploy deploy-all
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 12
 
-demo: $(VENV)/$(if $(PLOT),dev,demo).done ## Flood a stream on a local cluster and watch it scale; PLOT=FILE.svg draws the run
+demo: ## Flood a stream on a local cluster and watch it scale; PLOT=FILE.svg draws the run
+	@$(MAKE) --no-print-directory --silent -j2 demo-programs $(VENV)/$(if $(PLOT),dev,demo).done
 	@$(BIN)/python -m e2e.demo $(if $(PLOT),--plot "$(PLOT)")
 
-cluster: $(VENV)/demo.done ## Keep a local cluster up, with Redis and the operator
+cluster: ## Keep a local cluster up, with Redis and the operator
+	@$(MAKE) --no-print-directory --silent -j2 demo-programs $(VENV)/demo.done
 	@$(BIN)/python -m e2e.playground
 
-test: lint ## Lint, types and every test
-	$(BIN)/python -m e2e.localcluster.tools
+test: lint servers ## Lint, types and every test; K8S_VERSION=1.29 picks the control plane
 	$(BIN)/pytest -n $(JOBS) --dist worksteal --durations 10
 
 test-fast: lint ## The same without the tests that need the cluster
 	$(BIN)/pytest -n $(JOBS) tests
 
-servers: $(addprefix $(VENV)/servers/,redis6.2 redis8 valkey) ## Install more Redis versions for the tests, with micromamba
+servers: $(VENV)/pip.done ## Install the control plane, Helm and every Redis version, from conda-forge
+	$(BIN)/python -m e2e.localcluster.tools
+
+demo-programs: $(VENV)/pip.done
+	@$(BIN)/python -m e2e.localcluster.tools demo
 
 lint: $(VENV)/dev.done ## ruff, mypy and the import layers
 	$(BIN)/ruff check
@@ -71,27 +76,24 @@ deploy: ## Install the operator and the scaling lab from IMAGE, in kubectl's cur
 deploy-all: push ## push, then deploy
 	$(MAKE) deploy
 
-package-redis6.2 := redis-server=6.2
-package-redis8 := redis-server=8.8
-package-valkey := valkey-server=9.1
-$(VENV)/servers/%: | $(VENV)/pip.done
-	@command -v micromamba >/dev/null || { echo "This needs micromamba, to install $* from conda-forge."; exit 1; }
-	micromamba create --quiet --yes --override-channels --channel conda-forge --prefix $(abspath $@) $(package-$*) \
-		|| { rm -rf $@; exit 1; }
+smoke: ## Install the chart, scale the lab and uninstall, in kubectl's current context; IMAGE is optional
+	$(PYTHON) -m e2e.smoke $(if $(IMAGE),--image "$(IMAGE)") -- $(HELM_ARGS)
 
-$(VENV)/pip.done:
+no-packages = { echo "Could not install the Python packages. The first run needs the network (PyPI)."; exit 1; }
+
+# The installer of conda-forge's packages comes first, so that it can work while pip does.
+$(VENV)/pip.done: constraints.txt
 	@test "$$(uname -s)" = Linux || { echo "This needs Linux, not $$(uname -s): use a virtual machine or a container."; exit 1; }
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
 		|| { echo "This needs Python 3.11 or later: name one, as in make PYTHON=python3.12"; exit 1; }
 	@test -x $(BIN)/python || $(PYTHON) -m venv --without-pip $(VENV)
 	@$(BIN)/python -m ensurepip >/dev/null 2>&1 || $(PYTHON) -m pip --quiet --python $(BIN)/python install pip \
 		|| { echo "This Python has neither ensurepip nor a working pip: install python3-venv."; exit 1; }
+	@$(PIP) install --no-compile --constraint constraints.txt "pip>=25.1" py-rattler || $(no-packages)
 	@touch $@
 
 # One stamp for each dependency group of pyproject.toml. pip reads groups since 25.1.
 $(VENV)/demo.done $(VENV)/dev.done: $(VENV)/%.done: pyproject.toml constraints.txt $(VENV)/pip.done
-	@echo "Installing Python packages into $(VENV): about a minute"
-	@$(PIP) install --constraint constraints.txt "pip>=25.1" \
-		&& $(PIP) install --constraint constraints.txt --editable . --group $* \
-		|| { echo "Could not install the Python packages. The first run needs the network (PyPI)."; exit 1; }
+	@echo "Installing Python packages into $(VENV): once only"
+	@$(PIP) install --no-compile --constraint constraints.txt --editable . --group $* || $(no-packages)
 	@touch $@

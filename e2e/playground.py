@@ -18,7 +18,7 @@ LAB = "worker-scaler"
 @contextlib.contextmanager
 def playground():
     """A cluster with the plain install running, and a Redis."""
-    tools.check_system()
+    tools.provide(tools.DEMO)
     with tempfile.TemporaryDirectory(prefix="workerscaler-") as folder:
         cluster, redis = Cluster(folder, crds=False), RedisServer(folder)
         print("Starting etcd, kube-apiserver, kube-controller-manager and Valkey", flush=True)
@@ -58,7 +58,7 @@ def main():
         print(
             f"\nThe cluster is up, and Redis is at {redis.url}. In another terminal:\n\n"
             f"  export KUBECONFIG={cluster.kubeconfig}\n"
-            f'  export PATH="{Path(sys.executable).parent}:$PATH"\n'
+            f'  export PATH="{Path(sys.executable).parent}:{Path(tools.kubectl()).parent}:$PATH"\n'
             f"  kubectl apply -f {lab}\n"
             f"  kubectl get ws --namespace {LAB} --watch\n\n"
             "Ctrl-C stops it and removes its data.",

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from e2e.localcluster import tools
-from e2e.localcluster.processes import Process, wait_for
+from e2e.localcluster.processes import Process, free_port, wait_for
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -76,7 +76,8 @@ def test_even_sigkill_leaves_no_process(launch):
 
 def test_without_network_the_demo_says_what_is_missing(launch, tmp_path):
     empty = {name: str(tmp_path / name) for name in ("XDG_CACHE_HOME", "GOMODCACHE")}
-    demo = launch("e2e.demo", KUBEBUILDER_ASSETS="", GOPROXY="off", PIP_NO_INDEX="1", **empty)
+    offline = {"GOPROXY": "off", "CONDA_CHANNEL": f"http://127.0.0.1:{free_port()}/conda-forge"}
+    demo = launch("e2e.demo", KUBEBUILDER_ASSETS="", **offline, **empty)
     assert demo.popen.wait() == 1
     assert "The first run needs the network" in demo.logs()
     assert "Traceback" not in demo.logs()

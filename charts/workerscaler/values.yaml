@@ -19,7 +19,7 @@ namespaces: []
 #   logFormat: json
 #   allowRedis: [10.0.0.0/8]
 settings: {}
-# More variables for the operator's container.
+# More variables for the containers.
 env: []
 
 crds:
@@ -33,7 +33,7 @@ rbac:
 serviceAccount:
   annotations: {}
 
-# A Job that removes the operator's finalizers after `helm uninstall`.
+# Accepted, and without effect: uninstalling needs no Job.
 uninstallHook:
   enabled: true
 

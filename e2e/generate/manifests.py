@@ -30,7 +30,8 @@ def crds():
         definition["metadata"]["annotations"] = {"helm.sh/resource-policy": "keep"}
         template = "{{- if .Values.crds.install }}\n" + _dump(definition) + "{{- end }}\n"
         files[f"charts/workerscaler/templates/crds/{name}"] = template
-    return files | {"crds/kustomization.yaml": _dump({"resources": sorted(names)})}
+    # With no extension, `kubectl apply -f crds/` passes over it and `-k` still finds it.
+    return files | {"crds/Kustomization": _dump({"resources": sorted(names)})}
 
 
 def render(*options):

@@ -384,16 +384,16 @@ spec:
         volumeMounts:
         - name: tmp
           mountPath: /tmp
-        args:
-        - run
-        - --listen=:8080
-        - --lease-namespace=workerscaler-system
-        - --lease-name=workerscaler
         env:
         - name: POD_NAME
           valueFrom:
             fieldRef:
               fieldPath: metadata.name
+        args:
+        - run
+        - --listen=:8080
+        - --lease-namespace=workerscaler-system
+        - --lease-name=workerscaler
         ports:
         - name: http
           containerPort: 8080

@@ -41,6 +41,13 @@ groups:
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.name }} has an entry that has waited {{ $value | humanizeDuration }}"
           description: "Run: workerscaler explain -n {{ $labels.namespace }} {{ $labels.name }}"
+      - alert: WorkerScalerNamespaceUnwatched
+        expr: max by (namespace, job, served_namespace) (workerscaler_namespace_watched) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The operator can't watch {{ or $labels.served_namespace \"the cluster\" }}, so nothing there scales down"
+          description: Its log has the cause. Restore the namespace and its Role, or take it out of the chart's namespaces.
       - alert: WorkerScalerNoLeader
         expr: max by (namespace, job) (workerscaler_leader) == 0 or absent(workerscaler_leader)
         for: 2m

@@ -14,10 +14,15 @@ app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
 
-{{/* The operator's pods, without the uninstall hook's. */}}
+{{/* The operator's pods, without that of `helm test`. */}}
 {{- define "workerscaler.operatorLabels" -}}
 {{ include "workerscaler.selectorLabels" . }}
 app.kubernetes.io/component: operator
+{{- end }}
+
+{{- define "workerscaler.testLabels" -}}
+{{ include "workerscaler.selectorLabels" . }}
+app.kubernetes.io/component: test
 {{- end }}
 
 {{- define "workerscaler.metadata" -}}
@@ -27,15 +32,7 @@ labels:
   {{- include "workerscaler.labels" . | nindent 2 }}
 {{- end }}
 
-{{/* What the operator and the uninstall hook share: flags, container fields and pod fields. */}}
-{{- define "workerscaler.scopeFlags" -}}
-- --lease-namespace={{ .Release.Namespace }}
-- --lease-name={{ include "workerscaler.fullname" . }}
-{{- range .Values.namespaces }}
-- --namespace={{ . }}
-{{- end }}
-{{- end }}
-
+{{/* What the operator and `helm test` share: container fields and pod fields. */}}
 {{- define "workerscaler.container" -}}
 {{- with .Values.image -}}
 image: {{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default $.Chart.AppVersion }}{{ end }}
@@ -44,6 +41,12 @@ imagePullPolicy: {{ .pullPolicy }}
 {{ pick .Values "resources" "securityContext" | toYaml }}
 volumeMounts:
   - {name: tmp, mountPath: /tmp}
+env:
+  - name: POD_NAME
+    valueFrom: {fieldRef: {fieldPath: metadata.name}}
+  {{- with .Values.env }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
 {{- end }}
 
 {{- define "workerscaler.pod" -}}
@@ -68,7 +71,6 @@ A role and its binding to `account`: in each of `namespaces`, or cluster-wide if
 {{- range $namespace := .namespaces | default (list "") }}
 {{- $metadata := dict "name" $.name "labels" (include "workerscaler.labels" $.root | fromYaml) }}
 {{- with $namespace }}{{ $_ := set $metadata "namespace" . }}{{ end }}
-{{- with $.annotations }}{{ $_ := set $metadata "annotations" . }}{{ end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}

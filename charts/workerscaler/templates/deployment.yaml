@@ -40,17 +40,19 @@ spec:
           args:
             - run
             - --listen=:8080 {{- /* IPv4 and IPv6 */}}
-            {{- include "workerscaler.scopeFlags" . | nindent 12 }}
+            - --lease-namespace={{ .Release.Namespace }}
+            - --lease-name={{ include "workerscaler.fullname" . }}
+            {{- range .Values.namespaces }}
+            - --namespace={{ . }}
+            {{- end }}
             {{- range $name, $value := .Values.settings }}
             {{- range ternary $value (list $value) (kindIs "slice" $value) }}
+            {{- if not (kindIs "bool" .) }}
             - {{ printf "--%s=%s" (kebabcase $name) (ternary (toString .) (toJson .) (kindIs "string" .)) | quote }}
+            {{- else if . }}
+            - --{{ kebabcase $name }}
             {{- end }}
             {{- end }}
-          env:
-            - name: POD_NAME
-              valueFrom: {fieldRef: {fieldPath: metadata.name}}
-            {{- with .Values.env }}
-            {{- toYaml . | nindent 12 }}
             {{- end }}
           ports:
             - {name: http, containerPort: 8080}

@@ -8,7 +8,7 @@ from pydantic.alias_generators import to_camel
 GROUP = "workerscaler.io"
 VERSION = "v1alpha1"
 API_VERSION = f"{GROUP}/{VERSION}"
-FINALIZER = f"{GROUP}/timer"
+FINALIZER = f"{GROUP}/timer"  # only ever removed
 
 Json = dict[str, Any]
 _LABEL = "[a-z0-9]([-a-z0-9]*[a-z0-9])?"

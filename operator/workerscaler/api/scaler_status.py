@@ -58,4 +58,4 @@ class ScalerStatus(Model):
     throughput: RatesStatus | None = None
     """The rates that `spec.throughput` has learned."""
     conditions: Conditions = None
-    """`Ready`, `ScalingLimited`, `Fallback`, `Stalled` and `Contested`."""
+    """`Ready`, `ScalingLimited`, `Fallback`, `WorkStalled` and `Contested`."""

@@ -19,7 +19,8 @@ COMMANDS = {
     "produce": "add generated tasks to a stream",
     "simulate": "replay arrivals against a WorkerScaler manifest",
     "import-keda": "turn KEDA ScaledObjects into WorkerScalers",
-    "uninstall": "remove the operator's finalizers once it has stopped",
+    "check": "check that an installed operator leads and sees the cluster",
+    "uninstall": "remove the finalizers that release 0.1.0 left, once it has stopped",
 }
 
 

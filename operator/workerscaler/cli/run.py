@@ -37,6 +37,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--write-rate", text, type=SECONDS_OR_ZERO, default=100)
     add("--write-burst", "API writes at once for each namespace", type=COUNT, default=1000)
     add("--stall-seconds", "how long a stall lasts until it is reported", type=SECONDS, default=60)
+    text = "write WorkStalled as Stalled too, which Helm and Flux take for a failure"
+    add("--stalled-condition", text, action="store_true")
     logging_settings(parser)
 
 

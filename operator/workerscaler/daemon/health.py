@@ -1,11 +1,10 @@
-"""What /health and /readiness answer. No tenant's Redis has a say in either."""
+"""What /health, /readiness and /leader answer. No tenant's Redis has a say in any."""
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
-from workerscaler.daemon.timer import Timer
-from workerscaler.kube.informer import Informer
+from workerscaler.kube.informer import Informer, Informers
 from workerscaler.kube.transport import Transport
 
 TICKS_MISSED, SLACK = 3, 90.0
@@ -17,6 +16,10 @@ def stuck_for(*, now: float, ticked_at: float, excused_at: float, period: float)
     return silence if silence > TICKS_MISSED * period + SLACK else 0.0
 
 
+class Ticking(Protocol):
+    ticked_at: float
+
+
 class Health:
     def __init__(
         self,
@@ -24,10 +27,12 @@ class Health:
         transport: Transport,
         informers: Sequence[Informer[Any]],
         scalers: Informer[Any],
-        timer: Timer,
+        timer: Ticking,
         period: float,
+        namespaces: Sequence[str] = (),
     ) -> None:
-        self._transport, self._informers, self._scalers = transport, informers, scalers
+        self._transport, self._informers, self._scalers = transport, Informers(informers), scalers
+        self._scopes: list[str | None] = [*namespaces] or [None]
         self._timer, self._period = timer, period
         self._excused_at = time.monotonic()
         self.stopping = False
@@ -52,6 +57,20 @@ class Health:
             return "shutting down"
         if not self._transport.reachable:
             return "the API server is unreachable"
-        if not all(informer.synced.is_set() for informer in self._informers):
-            return "the caches are not filled yet"
-        return None
+        # A namespace that refuses us must not keep the others from getting a new release.
+        caches = self._informers
+        tried = all(caches.filled_in(scope) or caches.refusal_in(scope) for scope in self._scopes)
+        return None if tried and self.can_start() else "the caches are not filled yet"
+
+    def can_start(self) -> bool:
+        return any(map(self._informers.filled_in, self._scopes))
+
+    def watched(self) -> dict[str, bool]:
+        """Whether each listed namespace has all its watches. "" stands for the whole cluster."""
+        return {scope or "": self._informers.current_in(scope) for scope in self._scopes}
+
+    def leader(self, *, leading: bool) -> str | None:
+        for scope in self._scopes:
+            if not self._informers.current_in(scope):
+                return self._informers.refusal_in(scope) or "a watch on the cluster is broken"
+        return self.readiness() or (None if leading else "this replica does not lead")

@@ -1,7 +1,7 @@
 """Metrics are read off the live state at each scrape, so none can outlive its scaler."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -64,11 +64,15 @@ class OperatorMetrics(Collector):
     leadership: Lease
     network: Network
     throttle: Throttle
+    watched: Callable[[], Mapping[str, bool]] = dict
 
     def collect(self) -> Iterator[Metric]:
         yield from self._scalers()
         text = "1 on the replica that scales."
         yield _family("leader", text, (), [((), self.leadership.held)])
+        text = "1 while every watch on a served namespace works. An empty name is all of them."
+        watched = (([name], works) for name, works in self.watched().items())
+        yield _family("namespace_watched", text, ["served_namespace"], watched)
         text = "Apps that use a UnitTaskInstance."
         yield _family("unit_task_refcount", text, _SCALER, self.sharing.refcounts())
 
@@ -102,10 +106,10 @@ class OperatorMetrics(Collector):
         for name, text in _GAUGES.items():
             rows = ((key, value) for key, of in values if (value := of.get(name)) is not None)
             yield _family(name, text, _SCALER, rows)
-        for name in ("ready", "stalled"):
+        for name, kind in (("ready", "Ready"), ("stalled", "WorkStalled")):
             findings = ((key, getattr(report, name)) for key, _, report in known)
             states = (((*key, finding.reason), finding.holds) for key, finding in findings)
-            yield _family(name, f"The {name.title()} condition.", (*_SCALER, "reason"), states)
+            yield _family(name, f"The {kind} condition.", (*_SCALER, "reason"), states)
         events = (
             ((*key, direction), count)
             for key, memory, _ in known

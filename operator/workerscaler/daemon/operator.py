@@ -13,6 +13,7 @@ from workerscaler.daemon.leadership import campaign
 from workerscaler.daemon.metrics import OperatorMetrics
 from workerscaler.daemon.settings import Settings
 from workerscaler.daemon.timer import Timer
+from workerscaler.daemon.watchdog import Watchdog
 from workerscaler.kube.client import Kube
 from workerscaler.kube.config import Access, load_access
 from workerscaler.kube.events import Recorder
@@ -25,6 +26,7 @@ from workerscaler.runtime.tasks import Tasks, on_termination
 from workerscaler.scaling.caches import Caches
 from workerscaler.scaling.connections import Connections
 from workerscaler.scaling.controller import ScalingController
+from workerscaler.scaling.finalizers import FinalizerRemover
 from workerscaler.sharing.controller import SharingController
 from workerscaler.streams.guard import AddressGuard
 from workerscaler.streams.lane import Network
@@ -34,6 +36,7 @@ log = logging.getLogger(__name__)
 
 FINISH_WRITES_WITHIN = 9.0
 HOUSEKEEPING_EVERY = 5.0
+FILLED_LOOK_EVERY = 0.05
 
 
 class Operator:
@@ -67,6 +70,7 @@ class Operator:
             leadership=self._lease,
             stall_seconds=settings.stall_seconds,
             timed=durations.observe,
+            stalled_condition=settings.stalled_condition,
         )
         self._sharing = SharingController(
             kube=kube,
@@ -76,24 +80,42 @@ class Operator:
             identity=identity,
             lease_duration=settings.lease_duration,
         )
-        self._timer = Timer(
+        self._finalizers = FinalizerRemover(kube, self._caches, self._lease)
+        self._watchdog = Watchdog(
+            period=settings.sync_period,
+            scalers=lambda: (key for key, _ in self._caches.scalers.items()),
+            tick=self._scaling.tick,
+            why=lambda: self._timer.failure,
+        )
+        self._timer: Timer = Timer(
             access=lambda: kube.transport.access,
             namespaces=namespaces,
             identity=identity,
             period=settings.sync_period,
-            tick=self._scaling.tick,
+            tick=self._watchdog.heard,
+            deleted=self._caches.deleted,
         )
+        timers = Gauge("workerscaler_timers", "Kopf timers: one a scaler.", registry=registry)
+        timers.set_function(lambda: self._timer.running)
         self._informers = [*self._caches.informers, *self._sharing.informers]
         self._health = Health(
             transport=kube.transport,
             informers=self._informers,
             scalers=self._caches.scalers,
-            timer=self._timer,
+            timer=self._watchdog,
             period=settings.sync_period,
+            namespaces=namespaces,
         )
         ProcessCollector(registry=registry)
         registry.register(
-            OperatorMetrics(self._scaling, self._sharing, self._lease, network, kube.throttle)
+            OperatorMetrics(
+                self._scaling,
+                self._sharing,
+                self._lease,
+                network,
+                kube.throttle,
+                self._health.watched,
+            )
         )
 
     async def run(self) -> int:
@@ -105,6 +127,7 @@ class Operator:
             health=health.health,
             readiness=health.readiness,
             registry=self._registry,
+            leader=lambda: health.leader(leading=self._lease.held),
         ):
             scope = ", ".join(self._settings.namespace) or "all namespaces"
             server = self._kube.transport.access.server
@@ -116,13 +139,15 @@ class Operator:
         return 0 if stop.is_set() else 1
 
     async def _work(self) -> None:
-        for informer in self._informers:
-            await informer.synced.wait()
+        while not self._health.can_start():
+            await asyncio.sleep(FILLED_LOOK_EVERY)
         self._timer.start()
         scaling = self._scaling
         async with asyncio.TaskGroup() as group:
             group.create_task(campaign(self._lease, won=self._won, lost=scaling.stand_by))
             group.create_task(self._sharing.run())
+            group.create_task(self._watchdog.run())
+            group.create_task(self._finalizers.run())
             group.create_task(self._keep_house())
             group.create_task(garbage.sweep())
 

@@ -19,3 +19,4 @@ class Settings:
     write_rate: float
     write_burst: int
     stall_seconds: float
+    stalled_condition: bool = False

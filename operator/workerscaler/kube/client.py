@@ -1,6 +1,7 @@
 """The verbs of the Kubernetes API."""
 
 import asyncio
+import random
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 from urllib.parse import urlencode
@@ -13,7 +14,10 @@ from workerscaler.kube.transport import ApiError, Transport
 
 TIMEOUT = 10.0
 PAGE = 250
-WATCH_FOR = 240
+# The API server ends each watch after at most this long. That end is the only sign of life that
+# passes every proxy, so a watch that stays silent for longer is dead.
+WATCH_FOR = 25
+SILENT_AFTER = WATCH_FOR + 5
 TRIES_WHEN_THROTTLED = 4
 STRICT = "?fieldValidation=Strict"
 
@@ -66,10 +70,11 @@ class Kube:
     def watch(
         self, kind: Kind, namespace: str | None, since: str, labels: str, opened: Callable[[], None]
     ) -> AsyncIterator[Json]:
-        query = {"watch": 1, "allowWatchBookmarks": 1, "timeoutSeconds": WATCH_FOR}
+        seconds = random.randint(WATCH_FOR - 5, WATCH_FOR)
+        query = {"watch": 1, "allowWatchBookmarks": 1, "timeoutSeconds": seconds}
         words = urlencode(query | {"resourceVersion": since, "labelSelector": labels})
         return self.transport.lines(
-            f"{kind.path(namespace)}?{words}", timeout=WATCH_FOR + 15, opened=opened
+            f"{kind.path(namespace)}?{words}", timeout=SILENT_AFTER, opened=opened
         )
 
     async def create(

@@ -1,14 +1,18 @@
-"""A cache of trimmed objects, filled by a list and kept current by a watch."""
+"""A cache of trimmed objects, filled by a list and kept current by a watch.
+
+Each listed namespace has its own list, watch and state, so one that is deleted or forbidden does
+not make the others look out of date. It is tried again until it answers.
+"""
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
 
 from workerscaler.api.base import GROUP, Json
 from workerscaler.kube.client import Kube
 from workerscaler.kube.kinds import Key, Kind, key_of
-from workerscaler.kube.transport import ApiError
+from workerscaler.kube.transport import ApiError, WentSilent
 from workerscaler.runtime.logs import Episode
 
 T = TypeVar("T")
@@ -41,6 +45,8 @@ class Informer(Generic[T]):
         self._ahead: dict[Key, int] = {}  # versions that we know of before the watch does
         self._seen: dict[str | None, int] = {}
         self._broken: set[str | None] = set(self._scopes)
+        self._filled: set[str | None] = set()
+        self._refusals: dict[str | None, str] = {}
         self.listeners: list[Callable[[Key, T | None, T | None], None]] = []
         self.synced = asyncio.Event()
 
@@ -48,6 +54,21 @@ class Informer(Generic[T]):
     def current(self) -> bool:
         """Whether every watch is working."""
         return not self._broken
+
+    def current_in(self, namespace: str | None) -> bool:
+        return self._scope(namespace) not in self._broken
+
+    def filled_in(self, namespace: str | None) -> bool:
+        """Whether it has ever been current there."""
+        return self._scope(namespace) in self._filled
+
+    def refusal_in(self, namespace: str | None) -> str | None:
+        """Why the API server won't let it watch there. An outage is no refusal."""
+        return self._refusals.get(self._scope(namespace))
+
+    def has_seen(self, namespace: str, version: int) -> bool:
+        """Whether it shows every change up to this version."""
+        return self._seen.get(self._scope(namespace), 0) >= version
 
     def __len__(self) -> int:
         return len(self._objects)
@@ -63,15 +84,27 @@ class Informer(Generic[T]):
         self.put_trimmed(key_of(body), version_of(body), self._trimmed(body))
 
     def put_trimmed(self, key: Key, version: int, value: T | None) -> None:
-        seen = self._seen.get(key.namespace) or self._seen.get(None, 0)
-        if version > max(seen, self._ahead.get(key, 0)):
+        if version > self._ahead.get(key, 0) and not self.has_seen(key.namespace, version):
             self._ahead[key] = version
             self._set(key, value)
+
+    async def reread(self, namespace: str, labels: str, expected: Iterable[Key]) -> None:
+        """List these now, whatever the watch says. Those `expected` and not found have gone."""
+        gone = set(expected)
+        async for page in self._kube.pages(self._kind, namespace, labels):
+            for body in page["items"]:
+                gone.discard(key_of(body))
+                self.put(body)
+        for key in gone:
+            self.put_trimmed(key, version_of(page), None)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
             for scope in self._scopes:
                 group.create_task(self._follow(scope))
+
+    def _scope(self, namespace: str | None) -> str | None:
+        return None if self._scopes[0] is None else namespace
 
     def _set(self, key: Key, value: T | None) -> None:
         old = self._objects.get(key)
@@ -93,6 +126,8 @@ class Informer(Generic[T]):
             pause = 0.1
             trouble.end(f"watching {what} again")
             self._broken.discard(scope)
+            self._filled.add(scope)
+            self._refusals.pop(scope, None)
             if not self._broken:
                 self.synced.set()
 
@@ -102,14 +137,18 @@ class Informer(Generic[T]):
                     await self._list(scope)
                     listed = True
                 await self._watch(scope, opened)
+            except WentSilent as error:
+                self._broken.add(scope)
+                trouble.begin(f"renewing the watch on {what}: {error}")
             except ApiError as error:
                 # Deletions in a gap are never announced, so only a new list is sure.
                 listed, pause = False, max(min(pause * 2, LONGEST_PAUSE), error.retry_after)
                 self._broken.add(scope)
-                if error.status == 404 and self._kind.api_version.startswith(GROUP):
-                    trouble.begin(f"can't watch {what}: the CRD is not installed")
-                elif not error.outage and error.status not in (410, 429):
-                    trouble.begin(f"can't watch {what}: {error}")
+                no_crd = error.status == 404 and self._kind.api_version.startswith(GROUP)
+                why = f"can't watch {what}: {'the CRD is not installed' if no_crd else error}"
+                if not error.outage and error.status not in (410, 429):
+                    self._refusals[scope] = why
+                    trouble.begin(why)
             await asyncio.sleep(pause)
 
     async def _list(self, scope: str | None) -> None:
@@ -128,9 +167,13 @@ class Informer(Generic[T]):
             change, body = event["type"], event["object"]
             if change == "ERROR":
                 raise ApiError(body.get("code", 500), body.get("message", "the watch failed"))
-            version = self._seen[scope] = version_of(body)
+            version = version_of(body)
             if change != "BOOKMARK":
                 self._take(key_of(body), version, None if change == "DELETED" else body)
+            self._seen[scope] = version  # last, for those who ask from another thread
+        for key, version in list(self._ahead.items()):
+            if self.has_seen(key.namespace, version):
+                del self._ahead[key]
 
     def _take(self, key: Key, version: int, body: Json | None) -> None:
         """Take in how things stood at `version`, unless we were told of something later."""
@@ -145,3 +188,16 @@ class Informer(Generic[T]):
             what = f"{self._kind.name} {key_of(body)}"
             log.warning("ignoring %s, which can't be read: %s", what, type(error).__name__)
             return None
+
+
+class Informers(list[Informer[Any]]):
+    """Caches that are of use only together. A namespace of None stands for the whole cluster."""
+
+    def current_in(self, namespace: str | None) -> bool:
+        return all(informer.current_in(namespace) for informer in self)
+
+    def filled_in(self, namespace: str | None) -> bool:
+        return all(informer.filled_in(namespace) for informer in self)
+
+    def refusal_in(self, namespace: str | None) -> str | None:
+        return next(filter(None, (informer.refusal_in(namespace) for informer in self)), None)

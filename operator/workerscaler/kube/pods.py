@@ -1,10 +1,12 @@
 """The little that we keep of a pod, and its deletion cost."""
 
+import functools
 import sys
 from typing import NamedTuple
 
 from workerscaler.api.base import GROUP, Json
 from workerscaler.api.conditions import condition
+from workerscaler.kube.workloads import pod_cost
 from workerscaler.runtime.text import clip, epoch_of
 
 COST = "controller.kubernetes.io/pod-deletion-cost"
@@ -25,6 +27,13 @@ class Pod(NamedTuple):
     foreign_cost: bool
     crash: str | None
     unschedulable: str | None
+    cost: tuple[tuple[str, int], ...] = ()  # with what admission added to its template
+
+
+@functools.lru_cache(maxsize=1024)
+def _shared(cost: tuple[tuple[str, int], ...]) -> tuple[tuple[str, int], ...]:
+    """One copy for all the pods that cost the same."""
+    return cost
 
 
 def _owner(metadata: Json) -> tuple[str, str, str] | None:
@@ -77,6 +86,7 @@ def trim_pod(body: Json) -> Pod | None:
         foreign_cost=COST in annotations and not marked,
         crash=_crash(status),
         unschedulable=clip(scheduled.get("message", "no node fits"), 300) if stuck else None,
+        cost=_shared(tuple(pod_cost(body.get("spec") or {}).items())),
     )
 
 

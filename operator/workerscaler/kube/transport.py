@@ -1,4 +1,9 @@
-"""One HTTP exchange with the API server, with credentials that stay fresh."""
+"""One HTTP exchange with the API server.
+
+A connection can go silent with no FIN or RST, and a proxy in between may keep TCP alive, so only
+an answer proves that it works. Every wait has a limit. When one runs out, the idle connections
+are given up too, since they most likely went the same way.
+"""
 
 import asyncio
 import contextlib
@@ -6,22 +11,28 @@ import json
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from email.utils import parsedate_to_datetime
 from typing import Any
 
 import aiohttp
-from kubernetes.aio.client.rest import RESTClientObject
+from python_socks import ProxyError
+from yarl import URL
 
-from workerscaler import __version__
 from workerscaler.api.base import Json
-from workerscaler.kube.config import Access, load_access
+from workerscaler.kube import credentials
+from workerscaler.kube.config import Access
 from workerscaler.kube.decoding import decode
-from workerscaler.runtime.errors import UserError
+from workerscaler.kube.session import new_session
 from workerscaler.runtime.logs import Episode
+from workerscaler.runtime.tasks import Tasks
 from workerscaler.runtime.text import clip
 
 log = logging.getLogger(__name__)
 
-CREDENTIALS_FRESH_FOR = 300.0  # a projected token lives for at least 600 s
+CREDENTIALS_FRESH_FOR = credentials.FRESH_FOR
+OPEN_WITHIN = 10.0  # for a watch's headers
+SUSPECT_AFTER = 2.0  # a caller that gives up after this long has timed out
+RETIRED_FOR = 60.0  # longer than any exchange on a session that was replaced
 
 
 class ApiError(Exception):
@@ -36,23 +47,45 @@ class ApiError(Exception):
         return self.status in (0, 502, 503, 504)
 
 
+class WentSilent(ApiError):
+    """A watch neither sent anything nor ended when it should have."""
+
+
 class Transport:
     """Speaks plain JSON: the client's typed models cost more than the rest of a reconcile."""
 
     def __init__(self, access: Access) -> None:
-        self.access = access
-        access.configuration.connection_pool_maxsize = 0  # callers bound their own concurrency
-        self._rest = RESTClientObject(access.configuration)
-        self._loaded_at = time.monotonic()
-        self._loading = asyncio.Lock()
+        self._credentials = credentials.Credentials(access)
+        self._session: aiohttp.ClientSession | None = None
+        self._certificate = access.certificate
+        self._retired: set[aiohttp.ClientSession] = set()
+        self._tasks = Tasks()
         self._outage = Episode(log)
+        self._answered: tuple[str, float] = ("", 0.0)
+
+    @property
+    def access(self) -> Access:
+        return self._credentials.access
+
+    @access.setter
+    def access(self, access: Access) -> None:
+        self._credentials.access = access
 
     @property
     def reachable(self) -> bool:
         return not self._outage.active
 
+    @property
+    def clock_offset(self) -> float:
+        """How far the API server's clock is ahead of ours, to the second."""
+        date, received_at = self._answered
+        return parsedate_to_datetime(date).timestamp() - received_at if date else 0.0
+
     async def close(self) -> None:
-        await self._rest.close()
+        await self._credentials.close()
+        await self._tasks.close()
+        for session in filter(None, (self._session, *self._retired)):
+            await session.close()
 
     async def call(
         self,
@@ -64,10 +97,12 @@ class Transport:
         media: str = "json",
         guard: Callable[[], None] | None = None,
     ) -> Json:
+        limit = aiohttp.ClientTimeout(total=timeout, sock_connect=5)
+
         async def send() -> aiohttp.ClientResponse:
             if guard:  # only now, since loading credentials can take seconds
                 guard()
-            return await self._send(method, path, body, timeout, media)
+            return await self._send(method, path, body, limit, media)
 
         with self._translated():
             response = await self._open(send)
@@ -77,18 +112,31 @@ class Transport:
     async def lines(
         self, path: str, *, timeout: float, opened: Callable[[], None]
     ) -> AsyncIterator[Json]:
-        """The events of a watch. One that breaks off is no sign of an outage, and just ends."""
+        """The events of a watch. One that breaks off is no sign of an outage, and just ends.
+
+        Raises WentSilent after `timeout` seconds in which nothing came.
+        """
+
+        async def send() -> aiohttp.ClientResponse:
+            limit = aiohttp.ClientTimeout(sock_connect=5, sock_read=timeout)
+            async with asyncio.timeout(OPEN_WITHIN):
+                return await self._send("GET", path, None, limit, "json")
+
         with self._translated():
-            response = await self._open(lambda: self._send("GET", path, None, timeout, "json"))
-        rest = b""
+            response = await self._open(send)
+        rest, session = b"", self._session
         try:
             opened()
-            with contextlib.suppress(aiohttp.ClientError, OSError):
-                async for chunk in response.content.iter_chunked(2**16):
-                    *whole, rest = (rest + chunk).split(b"\n")
-                    for line in whole:
-                        yield decode(line)
-                    await asyncio.sleep(0)  # a storm of changes must leave turns for the Lease
+            async for chunk in response.content.iter_chunked(2**16):
+                *whole, rest = (rest + chunk).split(b"\n")
+                for line in whole:
+                    yield decode(line)
+                await asyncio.sleep(0)  # a storm of changes must leave turns for the Lease
+        except TimeoutError:
+            self._retire(session)
+            raise WentSilent(0, f"its connection was silent for {timeout:.0f} s") from None
+        except (aiohttp.ClientError, OSError):
+            pass
         finally:
             response.close()
 
@@ -97,9 +145,8 @@ class Transport:
         try:
             try:
                 yield
-            except (aiohttp.ClientError, OSError, ValueError) as error:
-                why = "no answer in time" if isinstance(error, TimeoutError) else error
-                raise ApiError(0, f"the API server is unreachable: {why}") from None
+            except (aiohttp.ClientError, ProxyError, OSError, ValueError, EOFError) as error:
+                raise ApiError(0, f"the API server is unreachable: {cause_of(error)}") from None
         except ApiError as error:
             if error.outage:
                 self._outage.begin(f"holding still: {error}")
@@ -108,48 +155,66 @@ class Transport:
     async def _open(
         self, send: Callable[[], Awaitable[aiohttp.ClientResponse]]
     ) -> aiohttp.ClientResponse:
-        await self._reload(older_than=CREDENTIALS_FRESH_FOR)
+        await self._credentials.refresh()
         access = self.access
         response = await send()
         if response.status == 401:
-            await self._reload(older_than=1.0)
-            if self.access.authorization != access.authorization:
+            await self._credentials.renew()
+            if self.access is not access:
                 response.release()
                 response = await send()
+        self._answered = (response.headers.get("Date", ""), time.time())
         if response.status < 500:
             self._outage.end("the API server answers again")
         if response.status >= 300:
-            raise await _refusal(response)
+            refusal = await _refusal(response)
+            if refusal.status == 401 and self._credentials.problem:
+                raise ApiError(401, f"{refusal}, and {self._credentials.problem}")
+            raise refusal
         return response
 
     async def _send(
-        self, method: str, path: str, body: Any, timeout: float, media: str
+        self, method: str, path: str, body: Any, limit: aiohttp.ClientTimeout, media: str
     ) -> aiohttp.ClientResponse:
-        headers = {
-            "Content-Type": f"application/{media}",
-            "User-Agent": f"workerscaler/{__version__}",
-        }
-        if authorization := self.access.authorization:
-            headers["Authorization"] = authorization
-        limit = aiohttp.ClientTimeout(total=timeout, sock_connect=5)
-        answer = await self._rest.request(
-            method, self.access.server + path, headers, body, _request_timeout=limit
-        )
-        response: aiohttp.ClientResponse = answer.response
-        return response
+        if self._certificate != self.access.certificate:  # a connection keeps its first one
+            self._certificate = self.access.certificate
+            self._retire(self._session)
+        session = self._session = self._session or new_session(lambda: self.access)
+        data, began = None if body is None else json.dumps(body).encode(), time.monotonic()
+        try:
+            return await session.request(
+                method,
+                URL(self.access.server + path, encoded=True),
+                data=data,
+                headers={"Content-Type": f"application/{media}"},
+                timeout=limit,
+            )
+        except (TimeoutError, asyncio.CancelledError):
+            if time.monotonic() - began > SUSPECT_AFTER:
+                self._retire(session)
+            raise
 
-    async def _reload(self, *, older_than: float) -> None:
-        if time.monotonic() - self._loaded_at < older_than:
-            return
-        async with self._loading:
-            if time.monotonic() - self._loaded_at < older_than:
-                return
-            with contextlib.suppress(UserError):
-                fresh = await load_access(self.access.context)
-                # Someone may have switched the kubeconfig's context since we started.
-                if fresh.server == self.access.server:
-                    self.access = fresh
-            self._loaded_at = time.monotonic()
+    def _retire(self, session: aiohttp.ClientSession | None) -> None:
+        """Use new connections from now on, and let the exchanges under way finish."""
+        if session is not None and session is self._session:
+            self._session = None
+            self._retired.add(session)
+            self._tasks.spawn(self._close_later(session))
+
+    async def _close_later(self, session: aiohttp.ClientSession) -> None:
+        await asyncio.sleep(RETIRED_FOR)
+        await session.close()
+        self._retired.discard(session)
+
+
+def cause_of(error: BaseException) -> str:
+    if isinstance(error, aiohttp.ClientHttpProxyError):  # its text has the proxy's password
+        return f"the proxy answered {error.status}"
+    if isinstance(error, aiohttp.InvalidURL):
+        return "its address, or its proxy's, is not a URL"
+    if isinstance(error, json.JSONDecodeError):
+        return "its answer is not JSON"
+    return "no answer in time" if isinstance(error, TimeoutError) else str(error)
 
 
 async def _refusal(response: aiohttp.ClientResponse) -> ApiError:

@@ -33,6 +33,9 @@ class Workload(NamedTuple):
     first_ordinal: int
     pod_cost: tuple[tuple[str, int], ...]
     refused: str | None  # why its pods can't be created
+    selector: str = ""  # of its pods
+    counted: int | None = None  # the pods that its controller last saw
+    one_by_one: bool = False  # it removes a pod only when the one before has gone
 
 
 @functools.lru_cache(maxsize=1024)
@@ -50,23 +53,43 @@ def quantity(resource: str, amount: int) -> str:
     return f"{Decimal(amount) / 1000:f}"
 
 
-def _requests(holder: Json) -> collections.Counter[str]:
-    resources = holder.get("resources") or {}
+def _amounts(holder: Json, part: str) -> dict[str, int]:
+    given = (holder.get("resources") or {}).get(part) or {}
+    return {name: thousandths(amount) for name, amount in given.items()}
+
+
+def _requests(container: Json) -> collections.Counter[str]:
     # A limit with no request is also the request, and GPUs are often given by the limit alone.
-    asked = (resources.get("limits") or {}) | (resources.get("requests") or {})
-    return collections.Counter({name: thousandths(amount) for name, amount in asked.items()})
+    return collections.Counter(_amounts(container, "limits") | _amounts(container, "requests"))
 
 
 def pod_cost(spec: Json) -> dict[str, int]:
     """What the scheduler sets aside for a pod, in thousandths."""
     sidecars, starting = collections.Counter[str](), collections.Counter[str]()
-    for container in spec.get("initContainers") or ():
+    first, main = spec.get("initContainers") or (), spec.get("containers") or ()
+    for container in first:
         if container.get("restartPolicy") == "Always":
             sidecars += _requests(container)
         else:
             starting |= sidecars + _requests(container)
-    running = sum(map(_requests, spec["containers"]), sidecars)
-    return {**(running | starting), **_requests(spec), "pods": 1000}
+    cost = dict(sum(map(_requests, main), sidecars) | starting)
+    # The pod's own limit is its request only where no container has one, or for huge pages.
+    for name, limit in _amounts(spec, "limits").items():
+        if name.startswith("hugepages-") or not any(name in _requests(c) for c in (*first, *main)):
+            cost[name] = limit
+    cost |= _amounts(spec, "requests")
+    for name, amount in (spec.get("overhead") or {}).items():
+        cost[name] = cost.get(name, 0) + thousandths(amount)
+    return cost | {"pods": 1000}
+
+
+def selector_text(selector: Json) -> str:
+    """A label selector, as a query takes it."""
+    forms = {"In": "{} in ({})", "NotIn": "{} notin ({})", "Exists": "{}", "DoesNotExist": "!{}"}
+    terms = [f"{key}={value}" for key, value in (selector.get("matchLabels") or {}).items()]
+    for term in selector.get("matchExpressions") or ():
+        terms.append(forms[term["operator"]].format(term["key"], ",".join(term.get("values", ()))))
+    return ",".join(terms)
 
 
 def trim_workload(body: Json) -> Workload | None:
@@ -82,6 +105,9 @@ def trim_workload(body: Json) -> Workload | None:
         first_ordinal=spec.get("ordinals", {}).get("start", 0),
         pod_cost=tuple(pod_cost(spec["template"]["spec"]).items()),
         refused=clip(failure.get("message", ""), 400) if failure.get("status") == "True" else None,
+        selector=selector_text(spec.get("selector") or {}),
+        counted=status.get("replicas", 0),
+        one_by_one=spec.get("podManagementPolicy") == "OrderedReady",
     )
 
 

@@ -1,5 +1,6 @@
 """Which pods hold work, going by the names of the consumers that do."""
 
+import functools
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from workerscaler.runtime.text import plural, some
 
 _WORD = re.compile(r"[A-Za-z0-9]+")
 _GENERATED = "[bcdfghjklmnpqrstvwxz2456789]"  # the alphabet of Kubernetes' name suffixes
+_LONGEST_STEM = 58
 _CLOCK_SLACK = 30.0
 
 
@@ -52,10 +54,20 @@ def pod_of(consumer: str, pods: Collection[str]) -> str | None:
     return max((span for span in spans if span in pods), key=len, default=None)
 
 
+@functools.lru_cache(maxsize=256)
+def _pod_names(kind: str, workload: str) -> re.Pattern[str]:
+    if kind == "StatefulSet":
+        names = rf"{re.escape(workload)}-\d+"
+    else:
+        # `?` stands for the template's hash. Kubernetes cuts the stem before it adds its suffix.
+        stems = {f"{workload}-{'?' * size}-"[:_LONGEST_STEM] for size in range(5, 11)}
+        forms = "|".join(re.escape(stem).replace(r"\?", _GENERATED) for stem in sorted(stems))
+        names = f"(?:{forms}){_GENERATED}{{5}}"
+    return re.compile(f"(?<![A-Za-z0-9-]){names}(?![A-Za-z0-9])")
+
+
 def _named_like_a_pod(consumer: str, kind: str, workload: str) -> bool:
-    suffix = r"\d+" if kind == "StatefulSet" else f"{_GENERATED}{{5,10}}-{_GENERATED}{{5}}"
-    pattern = f"(?<![A-Za-z0-9-]){re.escape(workload)}-{suffix}(?![A-Za-z0-9])"
-    return re.search(pattern, consumer) is not None
+    return _pod_names(kind, workload).search(consumer) is not None
 
 
 def match(
@@ -96,8 +108,8 @@ def keep_floor(
     if not busy:
         return Floor(0, "no pod holds work")
     if first_ordinal is not None:
-        ordinal, name = max((int(pod.name.rpartition("-")[2]), pod.name) for pod in busy)
-        return Floor(ordinal - first_ordinal + 1, f"{name} holds work")
+        highest = max(busy, key=_ordinal)
+        return Floor(_ordinal(highest) - first_ordinal + 1, f"{highest.name} holds work")
     # Deletion costs rank only the ready pods of one ReplicaSet.
     if rolling:
         return Floor(replicas, "pods hold work during a rollout")
@@ -105,3 +117,26 @@ def keep_floor(
         why = f"{some(exposed)} holds work, and is unready or has a deletion cost of its own"
         return Floor(replicas, why)
     return Floor(len(busy), f"work is held by {plural(len(busy), 'pod')}")
+
+
+def step_floor(pods: Sequence[PodFacts], *, replicas: int, first_ordinal: int) -> Floor:
+    """The fewest replicas for an OrderedReady StatefulSet that get no pod removed later than now.
+
+    It removes one pod at a time, and none while a pod that stays is unready. A pod that waits for
+    its turn goes on taking work, so only the very next one may be let go.
+    """
+    by_place = {_ordinal(pod) - first_ordinal: pod for pod in pods}
+    if not by_place:
+        return Floor(0, "it has no pods")
+    place = max(by_place)
+    last = by_place[place]
+    if place >= replicas:
+        return Floor(replicas, f"{last.name} must go first, as pods are removed one by one")
+    others = (by_place.get(earlier) for earlier in range(place))
+    if not all(pod and pod.ready and not pod.terminating for pod in others):
+        return Floor(place + 1, f"{last.name} can't be removed until the pods before it are ready")
+    return Floor(max(place, 0), "pods are removed one by one")
+
+
+def _ordinal(pod: PodFacts) -> int:
+    return int(pod.name.rpartition("-")[2])

@@ -16,6 +16,7 @@ ADVICE = {
     "WrongKeyType": "Correct the name in streams, or the database number.",
     "ScaleFailed": "Let the operator patch the target's scale subresource, and check for an"
     " admission policy that refuses it.",
+    "WatchRefused": "Give the operator its Role in this namespace again: helm upgrade does that.",
     "BudgetNotFound": "Create the ScalingBudget in this namespace, or correct budget.name.",
     "BudgetTooSmall": "Raise the ScalingBudget's limits, or lower its scalers' minReplicas.",
     "LimitUnused": "Correct the resource's name in limits, or request it in the pod templates.",

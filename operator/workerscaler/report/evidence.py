@@ -18,6 +18,7 @@ from workerscaler.kube.kinds import (
     key_of,
 )
 from workerscaler.kube.pods import Pod, trim_pod
+from workerscaler.kube.workloads import selector_text
 from workerscaler.report.cluster import Cluster, Refused
 from workerscaler.report.leader import Presence, presence
 from workerscaler.runtime.errors import UserError
@@ -68,10 +69,9 @@ def _near_miss(cluster: Cluster, key: Key) -> str:
 
 def _pods(cluster: Cluster, scaler: Json) -> list[Pod]:
     namespace, ref = scaler["metadata"]["namespace"], scaler["spec"]["scaleTargetRef"]
-    labels = {}
+    selector = ""
     with contextlib.suppress(Refused):  # the labels only shorten the list
         if target := cluster.get(WORKLOADS[ref["kind"]], Key(namespace, ref["name"])):
-            labels = target["spec"]["selector"].get("matchLabels", {})
-    selector = ",".join(f"{key}={value}" for key, value in labels.items())
+            selector = selector_text(target["spec"]["selector"])
     pods = filter(None, map(trim_pod, cluster.list(POD, namespace, labelSelector=selector)))
     return [pod for pod in pods if (pod.kind, pod.workload) == (ref["kind"], ref["name"])]

@@ -1,6 +1,7 @@
-"""Kopf's timers put a finalizer on each scaler, which blocks deletion once the operator is gone."""
+"""Removing the finalizer of release 0.1.0, which blocks deletion once that operator is gone."""
 
-from workerscaler.api.base import FINALIZER, Json
+from workerscaler.api.base import Json
+from workerscaler.kube.finalizers import without_finalizer
 from workerscaler.kube.kinds import SCALER, key_of
 from workerscaler.report.cluster import Cluster, Refused
 
@@ -17,14 +18,9 @@ def strip_all(cluster: Cluster, namespace: str | None) -> int:
 
 
 def strip(cluster: Cluster, scaler: Json | None) -> bool:
-    while scaler and FINALIZER in (finalizers := scaler["metadata"].get("finalizers", [])):
-        # The patch replaces the whole list, so it must fail if someone else has changed it.
-        metadata = {
-            "finalizers": [name for name in finalizers if name != FINALIZER],
-            "resourceVersion": scaler["metadata"]["resourceVersion"],
-        }
+    while scaler and (change := without_finalizer(scaler)):
         try:
-            cluster.patch(SCALER, key_of(scaler), {"metadata": metadata})
+            cluster.patch(SCALER, key_of(scaler), change)
             return True
         except Refused as refusal:
             if refusal.status not in (404, 409):

@@ -13,11 +13,16 @@ class Fault(NamedTuple):
     since: str | None = None
 
 
+def stall(status: Json) -> Json:
+    """The condition, under either name: an operator of release 0.1.0 calls it Stalled."""
+    return condition(status, "WorkStalled") or condition(status, "Stalled")
+
+
 def faults(status: Json) -> list[Fault]:
     """Causes before their effects."""
     found = []
-    for kind in ("Ready", "Stalled", "Fallback", "Contested"):
-        seen = condition(status, kind)
+    for kind in ("Ready", "WorkStalled", "Fallback", "Contested"):
+        seen = stall(status) if kind == "WorkStalled" else condition(status, kind)
         if seen.get("status") == ("False" if kind == "Ready" else "True"):
             found.append(Fault(seen["reason"], seen.get("message", ""), seen["lastTransitionTime"]))
     ready = condition(status, "Ready")

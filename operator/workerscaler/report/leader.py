@@ -34,7 +34,7 @@ def _leader(lease: Json) -> Leader:
 
 
 def find_leaders(cluster: Cluster, namespace: str | None, name: str | None = None) -> list[Leader]:
-    if namespace and name:  # the chart's uninstall hook may only get
+    if namespace and name:  # so that the right to get is enough
         lease = cluster.get(LEASE, Key(namespace, name))
         return [_leader(lease)] if lease else []
     selector = {"fieldSelector": f"metadata.name={name}"} if name else {"labelSelector": _SELECTOR}
@@ -80,8 +80,8 @@ def await_stop(cluster: Cluster, namespace: str | None, name: str | None, wait: 
         for leader in leaders:
             if leader.holder and leader not in seen and asked >= deadline:
                 raise UserError(
-                    f"the operator is still running ({leader.holder} renews Lease {leader.key}),"
-                    " and would put its finalizers back: stop it first, or pass --wait"
+                    f"the operator is still running ({leader.holder} renews Lease {leader.key}):"
+                    " stop it first, or pass --wait"
                 )
         seen = {leader: seen.get(leader, time.monotonic()) for leader in leaders}
         if all(asked - since >= _quiet_needed(leader) for leader, since in seen.items()):

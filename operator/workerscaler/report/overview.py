@@ -6,7 +6,7 @@ from workerscaler.api.base import Json
 from workerscaler.api.conditions import condition
 from workerscaler.kube.kinds import APP, BUDGET, INSTANCE, SCALER
 from workerscaler.report.cluster import Cluster, Refused
-from workerscaler.report.health import backlog_text, faults, is_current
+from workerscaler.report.health import backlog_text, faults, is_current, stall
 from workerscaler.report.paint import BOLD, RED, YELLOW, paint
 from workerscaler.runtime.text import clip, duration, epoch_of, plural, some, table
 
@@ -57,7 +57,7 @@ def scaler_summary(body: Json) -> Json:
         "backlogIsLowerBound": status.get("backlogIsLowerBound", False),
         "minReplicas": spec["minReplicas"],
         "maxReplicas": spec["maxReplicas"],
-        "stalled": condition(status, "Stalled").get("status") == "True",
+        "stalled": stall(status).get("status") == "True",
         "reasons": _reasons(body),
         "explanation": status.get("explanation"),
     }

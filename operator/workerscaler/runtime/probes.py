@@ -23,7 +23,12 @@ def _probe(check: Check) -> Callable[[web.Request], Awaitable[web.Response]]:
 
 @contextlib.asynccontextmanager
 async def serve_probes(
-    listen: str, *, health: Check, readiness: Check, registry: CollectorRegistry
+    listen: str,
+    *,
+    health: Check,
+    readiness: Check,
+    registry: CollectorRegistry,
+    leader: Check | None = None,
 ) -> AsyncIterator[None]:
     async def metrics(_: web.Request) -> web.Response:
         # Thousands of scalers take long enough to render to delay a burst.
@@ -36,6 +41,8 @@ async def serve_probes(
     app = web.Application()
     app.router.add_get("/health", _probe(health))
     app.router.add_get("/readiness", _probe(readiness))
+    if leader:
+        app.router.add_get("/leader", _probe(leader))
     app.router.add_get("/metrics", metrics)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()

@@ -7,7 +7,7 @@ import time
 from workerscaler.kube.client import Guard, Kube, Withdrawn
 from workerscaler.kube.events import Recorder
 from workerscaler.kube.kinds import POD, WORKLOADS, Key
-from workerscaler.kube.pods import cost_patch
+from workerscaler.kube.pods import Pod, cost_patch
 from workerscaler.kube.throttle import Urgency
 from workerscaler.kube.transport import ApiError
 from workerscaler.kube.workloads import set_replicas, trim_workload
@@ -29,6 +29,10 @@ class Unanswered(ScaleFailed):
     """The write may have been made all the same."""
 
 
+def _outline(pods: list[Pod]) -> set[tuple[str, float, bool, bool]]:
+    return {(pod.name, pod.created, pod.ready, pod.terminating) for pod in pods}
+
+
 class Actor:
     def __init__(self, kube: Kube, caches: Caches, recorder: Recorder, leading: Guard) -> None:
         self._kube, self._caches, self._recorder, self._leading = kube, caches, recorder, leading
@@ -38,9 +42,12 @@ class Actor:
         target, workload, replicas = scaler.target, fleet.workload, decision.replicas
         down = replicas < workload.replicas
         guard = self._guard(scaler, expires=down)
-        if (down or scaler.budget) and not self._caches.current:
+        if (down or scaler.budget) and not self._caches.informers.current_in(target.key.namespace):
             raise ScaleFailed(f"not scaling {target} while a watch on the cluster is broken")
         try:
+            # Pods that never stop changing must not keep a workload above its maximum.
+            if down and fleet.doubtful and workload.replicas <= scaler.spec.max_replicas:
+                await self._confirm_pods(fleet)
             if down and known and replicas and await self.mark(scaler, fleet, fleet.holdings.busy):
                 await asyncio.sleep(COSTS_SETTLE)
         except ScaleFailed:
@@ -79,6 +86,17 @@ class Actor:
             if outcome:
                 raise outcome
         return bool(writes)
+
+    async def _confirm_pods(self, fleet: Fleet) -> None:
+        """A watch that has gone silent looks like one with no news, until its time is up."""
+        namespace = fleet.target.key.namespace
+        expected = [Key(namespace, pod.name) for pod in fleet.pods]
+        try:
+            await self._caches.pods.reread(namespace, fleet.workload.selector, expected)
+        except ApiError as error:
+            raise ScaleFailed(f"the pods of {fleet.target} could not be read: {error}") from None
+        if _outline(self._caches.pods_of(fleet.target)) != _outline(fleet.pods):
+            raise Withdrawn(f"the pods of {fleet.target} changed since they were read")
 
     async def _mark_one(self, pod: Key, guard: Guard, *, busy: bool) -> None:
         try:

@@ -80,6 +80,9 @@ class Budgets:
         self.queue.add_after(key, GATHER)
 
     async def _share_out(self, key: Key) -> None:
+        if not self._caches.informers.filled_in(key.namespace):
+            self.queue.add_after(key, SETTLE)
+            return
         before = self._offered.pop(key, {})
         if (budget := self._caches.budgets.get(key)) is None:
             self.ledger.usage.forget(key)

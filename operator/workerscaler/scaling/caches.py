@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pydantic import ValidationError
 
@@ -12,8 +12,9 @@ from workerscaler.api.scaler import ScalerSpec
 from workerscaler.kube import kinds
 from workerscaler.kube.client import Kube
 from workerscaler.kube.events import Subject
+from workerscaler.kube.finalizers import without_finalizer
 from workerscaler.kube.index import Index
-from workerscaler.kube.informer import Informer
+from workerscaler.kube.informer import Informer, Informers
 from workerscaler.kube.kinds import Key, key_of
 from workerscaler.kube.pods import Pod, trim_pod
 from workerscaler.kube.workloads import Target, Workload, trim_workload
@@ -93,7 +94,8 @@ def target_of(key: Key, pod: Pod) -> Target:
 
 class Caches:
     def __init__(self, kube: Kube, namespaces: Sequence[str]) -> None:
-        self.scalers = Informer[Scaler | Invalid](kube, kinds.SCALER, namespaces, _trim_scaler)
+        self.finalized: set[Key] = set()  # scalers, deleted ones too, that have our old finalizer
+        self.scalers = Informer[Scaler | Invalid](kube, kinds.SCALER, namespaces, self._take_scaler)
         self.budgets = Informer(kube, kinds.BUDGET, namespaces, _trim_budget)
         self.autoscalers = Informer(kube, kinds.HPA, namespaces, _trim_autoscaler)
         self.pods = Informer(kube, kinds.POD, namespaces, trim_pod)
@@ -101,13 +103,9 @@ class Caches:
             name: Informer(kube, kind, namespaces, trim_workload)
             for name, kind in kinds.WORKLOADS.items()
         }
-        self.informers: list[Informer[Any]] = [
-            self.scalers,
-            self.budgets,
-            self.autoscalers,
-            self.pods,
-            *self.workloads.values(),
-        ]
+        self.informers = Informers(
+            [self.scalers, self.budgets, self.autoscalers, self.pods, *self.workloads.values()]
+        )
         self._scalers_by = Index[Target | Key, Scaler | Invalid](self.scalers, _headings)
         self._autoscalers_by = Index[Target, Target](self.autoscalers, lambda _, target: [target])
         self._pods_by = Index[Target, Pod](self.pods, lambda key, pod: [target_of(key, pod)])
@@ -115,6 +113,13 @@ class Caches:
     @property
     def current(self) -> bool:
         return all(informer.current for informer in self.informers)
+
+    def deleted(self, key: Key, uid: str, version: int) -> bool:
+        """Whether a scaler that stood at this version has gone. Any thread may ask."""
+        if not self.scalers.has_seen(key.namespace, version):
+            return False
+        scaler = self.scalers.get(key)
+        return scaler is None or scaler.uid != uid
 
     def workload(self, target: Target) -> Workload | None:
         return self.workloads[target.kind].get(target.key)
@@ -135,6 +140,11 @@ class Caches:
         others = [other for other in self.scalers_of(scaler.target) if not other.spec.dry_run]
         first = min(others, key=lambda other: (other.created, other.key), default=scaler)
         return None if first.key == scaler.key else f"WorkerScaler {first.key.name}"
+
+    def _take_scaler(self, body: Json) -> Scaler | Invalid | None:
+        if without_finalizer(body):
+            self.finalized.add(key_of(body))
+        return _trim_scaler(body)
 
 
 def _headings(_: Key, scaler: Scaler | Invalid) -> list[Target | Key]:

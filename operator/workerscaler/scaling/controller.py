@@ -35,12 +35,20 @@ class ScalingController:
         leadership: Lease,
         stall_seconds: float,
         timed: Callable[[float], None],
+        stalled_condition: bool = False,
     ) -> None:
         self._caches, self._leadership, self._timed = caches, leadership, timed
         self._leading = False
         self.memories: dict[Key, Memory] = {}
         self.queue = WorkQueue(self._reconcile)
-        self.reporter = Reporter(kube, caches, recorder, self.memories, leadership.guard)
+        self.reporter = Reporter(
+            kube,
+            caches,
+            recorder,
+            self.memories,
+            leadership.guard,
+            stalled_condition=stalled_condition,
+        )
         self._budgets = Budgets(kube, caches, leadership.guard, self._poke)
         self._reconciler = Reconciler(
             caches=caches,
@@ -148,6 +156,10 @@ class ScalingController:
     def _pod_changed(self, key: Key, old: Pod | None, new: Pod | None) -> None:
         if (pod := new or old) and not (old and new and old.terminating == new.terminating):
             self._poke_budgets(self._caches.scalers_of(target_of(key, pod)))
+        if old and not new and old.kind == "StatefulSet":  # the next one may go now
+            for scaler in self._caches.scalers_of(target_of(key, old)):
+                if scaler.spec.busy_pods == "Keep":
+                    self._poke(scaler.key)
 
     def _workload_listener(
         self, kind: str

@@ -56,14 +56,25 @@ class Fleet:
 
     @property
     def keep(self) -> Floor:
-        ordered = self.target.kind == "StatefulSet"
-        return holders.keep_floor(
+        replicas, first = self.workload.replicas, self.workload.first_ordinal
+        floor = holders.keep_floor(
             self.holdings,
             self.pods,
-            replicas=self.workload.replicas,
+            replicas=replicas,
             rolling=self.rolling,
-            first_ordinal=self.workload.first_ordinal if ordered else None,
+            first_ordinal=first if self.target.kind == "StatefulSet" else None,
         )
+        if not self.workload.one_by_one:
+            return floor
+        step = holders.step_floor(self.pods, replicas=replicas, first_ordinal=first)
+        return step if step.replicas > floor.replicas else floor
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether there is a sign that the cached pods are behind the cluster."""
+        counted, active = self.workload.counted, len(self.active)
+        miscounted = active != self.workload.replicas or counted not in (None, active)
+        return bool(self.holdings.gone) or miscounted
 
     def signs(self, reading: Reading, hung_for: float) -> Signs:
         active, waiting = self.active, [s for s in reading.streams if s.backlog.lag]

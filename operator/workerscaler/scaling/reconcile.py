@@ -24,6 +24,7 @@ from workerscaler.scaling.waking import Waker
 
 RESETS_TO_CONTEST, RESETS_REMEMBERED_FOR = 3, 600.0
 ROLLOUT_LOOK_EVERY, ROLLOUT_FOLLOWED_FOR = 1.0, 600.0
+UNFILLED_LOOK_EVERY = 1.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,13 @@ class Reconciler:
         if isinstance(scaler, Invalid):
             self.rest(scaler.key)
             return Report(scaler.generation, Finding(False, "InvalidSpec", scaler.problem))
+        refusal = self.caches.informers.refusal_in(scaler.key.namespace)
+        blind = Finding(False, "WatchRefused", refusal) if refusal else None
+        if not self.caches.informers.filled_in(scaler.key.namespace):
+            if blind:
+                return Report(scaler.generation, blind)
+            self.again(scaler.key, UNFILLED_LOOK_EVERY)
+            return None
         if obstacle := self._obstacle(scaler):
             self.rest(scaler.key)
             memory.left_at, memory.history = None, memory.history._replace(highs=(), lows=())
@@ -100,7 +108,7 @@ class Reconciler:
             return None
         return Report(
             scaler.generation,
-            ready,
+            blind or ready,
             replicas,
             spec.max_replicas,
             reading.load,

@@ -44,25 +44,32 @@ class Report(NamedTuple):
             "Ready": self.ready,
             "ScalingLimited": limited,
             "Fallback": fallback,
-            "Stalled": self.stalled,
+            # Not `Stalled`, which Helm, Flux and all else built on kstatus take for a failure.
+            "WorkStalled": self.stalled,
             "Contested": self.contested,
         }
 
 
-def status_of(report: Report, before: Json, *, now: float, clock_offset: float) -> Json:
+def status_of(
+    report: Report,
+    before: Json,
+    *,
+    now: float,
+    clock_offset: float,
+    stalled_condition: bool = False,
+) -> Json:
     """`clock_offset` turns the monotonic times of a decision into those of the calendar."""
     load, decision, pods = report.load, report.decision, report.pods
     explanation = decision.explanation if decision else report.ready.message
     scaled_at = report.last_scale_time
+    findings = report.findings | ({"Stalled": report.stalled} if stalled_condition else {})
     fields: Json = {
         "observed_generation": report.generation,
         "observed_time": timestamp(now),
         "current_replicas": report.replicas,
         "last_scale_time": timestamp(scaled_at) if scaled_at else before.get("lastScaleTime"),
         "explanation": clip(printable(explanation)),
-        "conditions": as_conditions(
-            report.findings, before=before, generation=report.generation, now=now
-        ),
+        "conditions": as_conditions(findings, before=before, generation=report.generation, now=now),
     }
     if load:
         fields |= {"lag": load.lag, "pending": load.pending, "backlog": load.backlog}

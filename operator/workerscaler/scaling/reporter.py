@@ -25,7 +25,7 @@ COUNTS_EVERY = 60.0
 _TROUBLES = {
     "Ready": (False, "is not ready", "is ready again"),
     "Fallback": (True, "is in fallback", "has left fallback"),
-    "Stalled": (True, "is stalled", "is no longer stalled"),
+    "WorkStalled": (True, "is stalled", "is no longer stalled"),
     "Contested": (True, "is contested", "is no longer contested"),
 }
 
@@ -45,9 +45,12 @@ class Reporter:
         recorder: Recorder,
         memories: Mapping[Key, Memory],
         leading: Guard,
+        *,
+        stalled_condition: bool = False,
     ) -> None:
         self._kube, self._caches, self._recorder = kube, caches, recorder
         self._memories, self._leading = memories, leading
+        self._stalled_condition = stalled_condition
         self._clock_offset = time.time() - time.monotonic()
         self._refused = collections.defaultdict[str, Episode](lambda: Episode(log))
         self.queue = WorkQueue(self._write_status)
@@ -92,7 +95,13 @@ class Reporter:
         if not scaler or not memory or memory.uid != scaler.uid or not (report := memory.report):
             return
         before = json.loads(scaler.status)
-        status = status_of(report, before, now=time.time(), clock_offset=self._clock_offset)
+        status = status_of(
+            report,
+            before,
+            now=time.time(),
+            clock_offset=self._clock_offset,
+            stalled_condition=self._stalled_condition,
+        )
         if status | {"observedTime": None} == before | {"observedTime": None}:
             memory.published = (report, scaler.status)
             return

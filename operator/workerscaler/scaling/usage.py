@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from workerscaler.kube.client import Withdrawn
@@ -20,6 +20,8 @@ LONGEST_RESERVATION = 30.0  # how long a write may take to have its effect
 @dataclass(slots=True)
 class _Tenant:
     cost: Amounts = field(default_factory=dict)
+    template: tuple[tuple[str, int], ...] = ()
+    admitted: Amounts = field(default_factory=dict)  # what a pod of that template came to
     peak: int = 0
     written_at: float = 0.0
     until: float = 0.0
@@ -27,6 +29,10 @@ class _Tenant:
     @property
     def reserved(self) -> int:
         return self.peak if time.monotonic() < self.until else 0
+
+
+def _dearest(*costs: Iterable[tuple[str, int]]) -> Amounts:
+    return dict(sorted(item for cost in costs for item in cost))  # the last of a name stands
 
 
 class Usage:
@@ -68,10 +74,10 @@ class Usage:
         if tenant.reserved and not steady:  # its controllers may still act on the higher count
             later = min(time.monotonic() + SETTLE, tenant.written_at + LONGEST_RESERVATION)
             tenant.until = max(tenant.until, later)
-        cost = dict(workload.pod_cost)
+        cost = self._cost(tenant, target, workload)
         if terminating or workload.rolling or not workload.settled:
             # Pods of an earlier, dearer template may still run.
-            cost |= {name: old for name, old in tenant.cost.items() if old > cost.get(name, 0)}
+            cost = _dearest(cost.items(), tenant.cost.items())
         tenant.cost = cost
         most = active if own else max(active, tenant.reserved)
         return cost, terminating + max(0, most - workload.replicas)
@@ -88,6 +94,17 @@ class Usage:
                 del tenants[target]
         (self._departing.add if claims else self._departing.discard)(budget)
         return claims
+
+    def _cost(self, tenant: _Tenant, target: Target, workload: Workload) -> Amounts:
+        """A LimitRange, a RuntimeClass or a webhook can make pods dearer than their template."""
+        if pods := self._caches.pods_of(target):
+            tenant.admitted = _dearest(*{pod.cost for pod in pods})
+            # Pods of an earlier template say nothing of this one, once they have gone.
+            if workload.settled and not workload.rolling and not any(p.terminating for p in pods):
+                tenant.template = workload.pod_cost
+        elif tenant.template != workload.pod_cost:
+            tenant.admitted = {}
+        return _dearest(workload.pod_cost, tenant.admitted.items())
 
     def _tenant(self, budget: Key, target: Target) -> _Tenant:
         return self._tenants.setdefault(budget, {}).setdefault(target, _Tenant())

@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any
 
 from workerscaler.kube.client import Kube
@@ -26,7 +26,7 @@ REVIEW_AFTER = (0.5, 1.5)
 
 
 class SharingController:
-    """Run `informers`, wait until they have synced, and then call `run`."""
+    """Run `informers`, and then `run`. A namespace is served while its caches are current."""
 
     def __init__(
         self,
@@ -47,8 +47,8 @@ class SharingController:
         )
         self._expiry = Expiry(kube, store, journal)
         apps = AppReconciler(kube, store)
-        self._apps = Loop("app", apps.reconcile, may_run=self._may_run)
-        self._reviews = Loop("app", apps.review, may_run=self._may_run)
+        self._apps = self._loop("app", apps.reconcile)
+        self._reviews = self._loop("app", apps.review)
         instances = InstanceReconciler(
             kube=kube,
             store=store,
@@ -57,9 +57,9 @@ class SharingController:
             backlogs=backlogs,
             on_serving=self._apps.add,
         )
-        self._instances = Loop("instance", instances.reconcile, may_run=self._may_run)
-        self._locks = Loop("Lease", locks.sweep, may_run=self._may_run)
-        self._app_leases = Loop("Lease", self._expiry.reconcile, may_run=self._may_run)
+        self._instances = self._loop("instance", instances.reconcile)
+        self._locks = self._loop("Lease", locks.sweep)
+        self._app_leases = self._loop("Lease", self._expiry.reconcile)
 
     async def run(self) -> None:
         store = self._store
@@ -88,8 +88,9 @@ class SharingController:
         instances = self._store.instances.items()
         return [(key, len(instance.holders)) for key, instance in instances if instance.task]
 
-    def _may_run(self) -> bool:
-        return self._running and self._store.current
+    def _loop(self, what: str, reconcile: Callable[[Key], Awaitable[float | None]]) -> Loop:
+        current_in = self._store.informers.current_in
+        return Loop(what, reconcile, may_run=lambda: self._running, current_in=current_in)
 
     def _look_at(self, instance: Key) -> None:
         self._instances.add(instance)

@@ -29,16 +29,19 @@ class Loop(WorkQueue[Key]):
         reconcile: Callable[[Key], Awaitable[float | None]],
         *,
         may_run: Callable[[], bool],
+        current_in: Callable[[str], bool] = lambda _: True,
     ) -> None:
         super().__init__(self._attempt)
         self._what, self._reconcile, self._may_run = what, reconcile, may_run
+        self._current_in = current_in
         self._pauses: dict[Key, float] = {}
         self._reported: set[Key] = set()
 
     async def _attempt(self, key: Key) -> None:
         again: float | None
         try:
-            again = await self._reconcile(key) if self._may_run() else SOON
+            able = self._may_run() and self._current_in(key.namespace)
+            again = await self._reconcile(key) if able else SOON
         except (Busy, Withdrawn):
             again = SOON
         except ApiError as error:

@@ -8,8 +8,8 @@ from workerscaler.api.base import Json
 from workerscaler.api.conditions import condition
 from workerscaler.api.sharing import TaskStatus
 from workerscaler.kube.client import Kube
-from workerscaler.kube.informer import Informer, version_of
-from workerscaler.kube.kinds import APP, Key, key_of
+from workerscaler.kube.informer import Informer
+from workerscaler.kube.kinds import APP, Key
 from workerscaler.runtime.tasks import wait
 
 RECHECK_AFTER = 5.0
@@ -70,13 +70,7 @@ class Registry:
 
         Waiting for the watch would not do: one with no events never says how far it has come.
         """
-        gone = {key for key, _ in self._apps.items()}
-        async for page in self._kube.pages(APP, self._namespace):
-            for body in page["items"]:
-                gone.discard(key_of(body))
-                self._apps.put(body)
-        for key in gone:
-            self._apps.put_trimmed(key, version_of(page), None)
+        await self._apps.reread(self._namespace, "", (key for key, _ in self._apps.items()))
 
     def apps(self) -> dict[str, Registration]:
         return {key.name: app for key, app in self._apps.items()}

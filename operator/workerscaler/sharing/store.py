@@ -1,13 +1,12 @@
 """What a replica knows. Caches tell whether there is work; fresh reads decide what is written."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from workerscaler.api.base import Json
 from workerscaler.api.sharing import UnitTask
 from workerscaler.kube.client import Kube
 from workerscaler.kube.index import Index
-from workerscaler.kube.informer import Informer
+from workerscaler.kube.informer import Informer, Informers
 from workerscaler.kube.kinds import (
     APP,
     DEFINITION,
@@ -60,7 +59,7 @@ class Store:
             kind: Informer(kube, kind, namespaces, trim, INSTANCE_LABEL)
             for kind, trim in CHILD_KINDS.items()
         }
-        self.informers: list[Informer[Any]] = [self.definitions, self.apps, self.instances]
+        self.informers = Informers([self.definitions, self.apps, self.instances])
         self.informers += [self.leases, *self.children.values()]
         self.apps_by_instance = Index(self.apps, _used)
         self.apps_by_definition = Index(self.apps, _asked_for)

@@ -559,7 +559,7 @@ spec:
                   - lastTransitionTime
                   type: object
                 type: array
-                description: '`Ready`, `ScalingLimited`, `Fallback`, `Stalled` and `Contested`.'
+                description: '`Ready`, `ScalingLimited`, `Fallback`, `WorkStalled` and `Contested`.'
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
