@@ -47,3 +47,13 @@ def set_spec(lab, name, **fields):
         f"{name} to notice {fields}",
         PATIENCE,
     )
+
+
+def rise_and_fall(lab, name="jobs"):
+    """Only a tick scales down."""
+    lab.deployment(name)
+    lab.flood(name, 30)
+    lab.scaler(name)
+    lab.wait_replicas(name, 3)
+    lab.redis.delete(name)
+    lab.wait_replicas(name, 1)

@@ -164,3 +164,15 @@ def test_no_scale_down_is_promised_while_the_budget_is_missing(lab):
     assert "scaleDownTime" not in lab.status("jobs")
     lab.create("ScalingBudget", "gpus", {"limits": {"pods": 9}})
     wait_for(lambda: "scaleDownTime" in lab.status("jobs"), "the scale-down's time", 120)
+
+
+def test_a_request_that_admission_adds_is_charged(lab):
+    default = {"type": "Container", "defaultRequest": {"cpu": "500m"}}
+    lab.create("LimitRange", "defaults", {"limits": [default]})
+    lab.create("ScalingBudget", "gpus", {"limits": {"cpu": 2}})
+    member(lab, "w", minReplicas=1)
+    lab.operator()
+    wait_for(lambda: lab.status("gpus", "ScalingBudget").get("used") == {"cpu": "0.5"})
+    lab.flood("w", 20)
+    lab.wait_condition("w", "ScalingLimited", "Budget")
+    wait_shares(lab, w=4)

@@ -1,6 +1,7 @@
 """Which pods a scale-down removes. The pods here are stand-ins; consumers are named after them."""
 
 from e2e.holding import hold, live, set_spec, settled
+from e2e.localcluster.node import LINGER
 from e2e.localcluster.processes import wait_for
 from e2e.localcluster.scenario import GROUP
 from workerscaler.kube.pods import BUSY_COST, COST
@@ -102,3 +103,32 @@ def test_a_rolling_update_takes_idle_pods_first_and_costs_follow_the_work(lab):
     assert live(lab, "w").keys() & old == set(others)
     roll(0, None)
     wait_for(lambda: not marked(lab), "the costs to be cleared after the rollback")
+
+
+def test_a_dead_pod_of_a_deployment_with_a_long_name_holds_no_pod(lab):
+    name = "w" * 53
+    lab.deployment(name, 7)
+    hold(lab, name, f"{(dead := settled(lab, name, 7)[0])}#1")
+    lab.delete("Pod", dead)
+    lab.scaler(name, busyPods="Keep")
+    lab.operator()
+    lab.wait_replicas(name, 1)
+
+
+def test_keep_steps_a_statefulset_down_so_that_a_pod_that_takes_work_meanwhile_stays(lab):
+    lab.deployment("w", 4, "StatefulSet", annotations={LINGER: "600"})
+    settled(lab, "w", 4, "StatefulSet")
+    lab.scaler("w", busyPods="Keep", scaleTargetRef={"kind": "StatefulSet", "name": "w"})
+    operator = lab.operator()
+    wait_for(lambda: "w-3" not in live(lab, "w"), "the last pod to drain")
+    operator.wait_reconciles(3)
+    assert lab.replicas("w", "StatefulSet") == 3
+
+    (entry,) = hold(lab, "w", "w-2#1").values()
+    for pod in ("w-3", "w-2", "w-1"):
+        lab.patch("Pod", pod, {"metadata": {"annotations": {LINGER: "0"}}})
+    wait_for(lambda: len(lab.pods("w")) == 3, "the last pod to go")
+    operator.wait_reconciles(3)
+    assert sorted(live(lab, "w")) == ["w-0", "w-1", "w-2"]
+    lab.redis.xack("w", GROUP, entry)
+    settled(lab, "w", 1, "StatefulSet")

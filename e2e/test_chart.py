@@ -1,15 +1,18 @@
 """The chart's life with real Helm. The operator's pods run under the chart's own account."""
 
+import json
 import shutil
 
 import pytest
 
+from e2e.localcluster import released
 from e2e.localcluster.api import ApiError
 from e2e.localcluster.cluster import Cluster
 from e2e.localcluster.processes import wait_for
 from e2e.localcluster.scenario import Scenario
 from e2e.localcluster.tools import CHART
 from workerscaler.api.base import FINALIZER
+from workerscaler.api.conditions import condition
 
 SYSTEM = "operators"
 ACCOUNT = f"system:serviceaccount:{SYSTEM}:workerscaler"
@@ -45,11 +48,10 @@ def scale_orders(lab):
     lab.scaler("orders")
     lab.flood("orders", 47)
     lab.wait_replicas("orders", 5)
-    wait_for(lambda: FINALIZER in finalizers(lab), "the finalizer")
 
 
-def finalizers(lab):
-    return lab.get("WorkerScaler", "orders")["metadata"].get("finalizers", [])
+def finalizers(lab, name="orders"):
+    return lab.get("WorkerScaler", name)["metadata"].get("finalizers", [])
 
 
 def older_chart(folder):
@@ -90,6 +92,38 @@ def test_install_upgrade_and_uninstall(bare, redis_server, tmp_path):
     assert lab.replicas("orders") == 8
     lab.delete("WorkerScaler", "orders")
     assert lab.get("WorkerScaler", "orders") is None
+
+
+def test_an_upgrade_from_the_last_release_keeps_the_replicas_and_leaves_no_finalizer(
+    bare, redis_server, tmp_path, require
+):
+    release = require(released.unpack(tmp_path / "released"), "the history of the last release")
+    code = json.dumps([{"name": "PYTHONPATH", "value": str(release / "operator")}])
+    values = ("--set", "uninstallHook.enabled=true,settings.syncPeriod=1")
+    helm(bare, "install", release / "charts/workerscaler", *values, "--set-json", f"env={code}")
+    lab = Scenario(bare, redis_server)
+    scale_orders(lab)
+    lab.wait_condition("orders", "Stalled", "Progressing")
+    lab.scaler("leaving")
+    for name in ("orders", "leaving"):
+        wait_for(lambda name=name: finalizers(lab, name) == [FINALIZER], "the old finalizer")
+    lab.patch("WorkerScaler", "leaving", {"metadata": {"finalizers": [FINALIZER, "a.test/keep"]}})
+    lab.delete("WorkerScaler", "leaving")
+    spec = lab.get("WorkerScaler", "orders")["spec"]
+
+    with bare.api.watch("Deployment", lab.namespace) as watch:
+        helm(bare, "upgrade", CHART, "--reset-then-reuse-values", "--set-json", "env=[]")
+        lab.wait_condition("orders", "WorkStalled", "Progressing")
+        wait_for(lambda: len(bare.api.list("Pod", SYSTEM)) == 2, "the old pods to go")
+        wait_for(lambda: not finalizers(lab), "the finalizer to go")
+    assert {obj["spec"]["replicas"] for _, obj in watch.events} <= {5}
+    assert (lab.replicas("orders"), lab.get("WorkerScaler", "orders")["spec"]) == (5, spec)
+    assert not condition(lab.status("orders"), "Stalled")
+    assert finalizers(lab, "leaving") == ["a.test/keep"]
+
+    helm(bare, "uninstall")
+    bare.api.delete("Namespace", None, lab.namespace)
+    wait_for(lambda: lab.get("WorkerScaler", "orders") is None, "the scaler to go", 120)
 
 
 def test_listed_namespaces_and_user_roles(bare, redis_server):

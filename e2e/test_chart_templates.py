@@ -8,7 +8,7 @@ import yaml
 
 from e2e.generate.manifests import render
 from e2e.localcluster.tools import CHART
-from workerscaler.cli import run, uninstall
+from workerscaler.cli import check, run
 
 SETTINGS = {
     "syncPeriod": 0.5,
@@ -22,6 +22,7 @@ SETTINGS = {
     "writeRate": 50,
     "writeBurst": 2_000_000,
     "stallSeconds": 90,
+    "stalledCondition": True,
 }
 
 
@@ -29,9 +30,13 @@ def of_kind(objects, *kinds):
     return [obj for obj in objects if obj["kind"] in kinds]
 
 
+def pod_spec(workload):
+    return workload["spec"].get("template", workload)["spec"]
+
+
 def container(objects, kind):
     (workload,) = of_kind(objects, kind)
-    return workload["spec"]["template"]["spec"]["containers"][0]
+    return pod_spec(workload)["containers"][0]
 
 
 def parsed(command, objects, kind):
@@ -54,8 +59,21 @@ def test_a_release_for_listed_namespaces_can_do_without_cluster_scoped_objects()
     values = "namespaces={a,b},crds.install=false,rbac.userRoles=false"
     objects = render("--namespace=own", "--set", values)
     assert {obj["metadata"].get("namespace") for obj in objects} == {"a", "b", "own"}
-    for args in (parsed(run, objects, "Deployment"), parsed(uninstall, objects, "Job")):
-        assert (args.namespace, args.lease_namespace) == (["a", "b"], "own")
+    args = parsed(run, objects, "Deployment")
+    assert (args.namespace, args.lease_namespace) == (["a", "b"], "own")
+
+
+def test_helm_test_asks_the_service_from_a_pod_that_the_service_does_not_select():
+    objects = render("--namespace=own", "--set-json", 'env=[{"name": "TZ", "value": "UTC"}]')
+    (service,), (pod,) = of_kind(objects, "Service"), of_kind(objects, "Pod")
+    assert parsed(check, objects, "Pod").url == f"http://{service['metadata']['name']}.own.svc:8080"
+    assert not service["spec"]["selector"].items() <= pod["metadata"]["labels"].items()
+    assert {"name": "TZ", "value": "UTC"} in container(objects, "Pod")["env"]
+
+
+def test_a_setting_that_is_false_leaves_its_flag_out():
+    objects = render("--set=settings.stalledCondition=false")
+    assert parsed(run, objects, "Deployment").stalled_condition is False
 
 
 def test_every_setting_reaches_its_flag():
@@ -89,7 +107,7 @@ def test_one_replica_has_no_disruption_budget():
 def test_a_digest_wins_over_the_tag():
     digest = "sha256:" + "0" * 64
     objects = render("--set", f"image.repository=team/ws,image.tag=old,image.digest={digest}")
-    images = {container(objects, kind)["image"] for kind in ("Deployment", "Job")}
+    images = {container(objects, kind)["image"] for kind in ("Deployment", "Pod")}
     assert images == {f"team/ws@{digest}"}
 
 
@@ -117,7 +135,8 @@ def test_the_api_server_accepts_the_optional_parts(cluster):
         "env": [{"name": "TZ", "value": "UTC"}],
     }
     objects = render("--namespace=default", "--set-json", json.dumps(values))
+    cluster.kubectl("create", "priorityclass", "high", "--value=1")
     cluster.kubectl("create", "--dry-run=server", "-f", "-", input=yaml.safe_dump_all(objects))
     assert len(of_kind(objects, "NetworkPolicy")) == 2
-    for workload in of_kind(objects, "Deployment", "Job"):
-        assert workload["spec"]["template"]["spec"]["nodeSelector"] == {"pool": "system"}
+    for workload in of_kind(objects, "Deployment", "Pod"):
+        assert pod_spec(workload)["nodeSelector"] == {"pool": "system"}

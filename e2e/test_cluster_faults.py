@@ -56,7 +56,6 @@ def test_deletions_hidden_by_an_expired_watch_are_noticed(own_cluster, redis_ser
         operator.freeze()
         restart_api_server(own_cluster)
         lab.delete("Deployment", "target")
-        lab.patch("WorkerScaler", "scaler", {"metadata": {"finalizers": None}})
         lab.delete("WorkerScaler", "scaler")
         restart_api_server(own_cluster)
         operator.thaw()
@@ -87,7 +86,7 @@ def test_a_rotated_service_account_token_is_picked_up(lab):
     lab.flood("jobs", 30)
     lab.scaler("jobs")
     lab.wait_replicas("jobs", 3)
-    wait_for(lambda: lab.get("WorkerScaler", "jobs")["metadata"].get("finalizers"), timeout=120)
+    wait_for(lambda: operator.metric("workerscaler_timers"), timeout=120)
     lab.redis.delete("jobs")
     lab.wait_replicas("jobs", 1)
 

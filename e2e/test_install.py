@@ -13,6 +13,7 @@ from e2e.localcluster.operator_process import Operator
 from e2e.localcluster.processes import wait_for
 from e2e.localcluster.tools import ROOT
 from e2e.playground import LAB, SYSTEM
+from workerscaler.api.crds import KINDS
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -76,3 +77,22 @@ def test_make_deploy_installs_the_lab_from_the_users_image(tmp_path):
         assert {pod["spec"]["containers"][0]["image"] for pod in pods} == {image, "redis:7-alpine"}
         assert {pod["metadata"]["namespace"] for pod in pods} == {LAB, SYSTEM}
         assert cluster.api.get("WorkerScaler", LAB, "orders")
+
+
+@pytest.mark.parametrize("flag", ["-f", "-k"])
+def test_kubectl_applies_the_folder_of_crds_either_way(cluster, flag):
+    applied = cluster.kubectl("apply", "--dry-run=server", "-o", "name", flag, ROOT / "crds")
+    assert len(applied.stdout.split()) == len(KINDS)
+
+
+def test_the_smoke_test_leaves_a_cluster_that_has_workerscaler_alone(cluster, monkeypatch):
+    folders = [str(tools.tool(name).parent) for name in ("kubectl", "helm")]
+    monkeypatch.setenv("PATH", os.pathsep.join([*folders, os.environ["PATH"]]))
+    done = cluster.run("make", "-C", ROOT, "smoke", f"PYTHON={sys.executable}", check=False)
+    assert "use one without workerscaler" in done.stderr
+    assert len(cluster.api.list("CustomResourceDefinition")) >= len(KINDS)
+
+
+def test_actionlint_accepts_the_workflows(require):
+    actionlint = require(tools.optional("actionlint"), "actionlint")
+    assert not run(actionlint, *ROOT.glob(".github/workflows/*"))

@@ -208,17 +208,10 @@ async def test_a_replica_frozen_on_the_brink_of_teardown_takes_nothing_from_a_ne
 def test_a_namespace_with_running_tasks_can_be_deleted(lab, redis_server):
     with Scenario(lab.cluster, redis_server) as tenant:
         lab.operator("--namespace", tenant.namespace)
-        # Rights given inside the namespace would go with it, unlike those of a real install.
-        rules = lab.get("Role", lab.namespace)["rules"]
-        binding = lab.get("RoleBinding", lab.namespace)
-        metadata = {"name": lab.namespace}
-        lab.api.create({"kind": "ClusterRole", "metadata": metadata, "rules": rules})
-        grant = {"roleRef": metadata | {"kind": "ClusterRole"}, "subjects": binding["subjects"]}
-        lab.api.create({"kind": "ClusterRoleBinding", "metadata": metadata, **grant})
         scene = UnitTasks(tenant)
         scene.define(container={"ports": PORTS}, scaler=scene.scaling())
         scene.app("app")
         scene.wait_ready("app")
-        scene.wait(lambda: scene.all("WorkerScaler")[0]["metadata"].get("finalizers"))
+        scene.wait(lambda: scene.all("WorkerScaler")[0].get("status"))
         lab.api.delete("Namespace", None, tenant.namespace)
         scene.wait(lambda: not lab.api.get("Namespace", None, tenant.namespace), "it to go")

@@ -72,15 +72,15 @@ def test_each_stall_names_its_cause_and_a_long_job_is_none(lab):
     for name in causes:
         lab.scaler(name, maxReplicas=1)
     for name, (reason, words) in causes.items():
-        stalled = lab.wait_condition(name, "Stalled", reason)
+        stalled = lab.wait_condition(name, "WorkStalled", reason)
         assert (stalled["status"], words in stalled["message"]) == ("True", True), stalled
 
     # `long` has been watched for longer than all of those took to be called stalled.
     status = lab.status("long")
-    assert condition(status, "Stalled")["status"] == "False"
+    assert condition(status, "WorkStalled")["status"] == "False"
     assert (status["pods"]["busy"], status["pods"]["unmatchedConsumers"]) == ([pod["long"]], [])
     lab.redis.xack("gone", GROUP, *left_behind)
-    lab.wait_condition("gone", "Stalled", "Progressing")
+    lab.wait_condition("gone", "WorkStalled", "Progressing")
 
 
 def test_a_quota_that_refuses_pods_is_named(lab):
@@ -91,5 +91,5 @@ def test_a_quota_that_refuses_pods_is_named(lab):
     lab.flood("w", 5)
     lab.scaler("w", minReplicas=0)
     lab.operator()
-    stalled = lab.wait_condition("w", "Stalled", "PodsRefused")
+    stalled = lab.wait_condition("w", "WorkStalled", "PodsRefused")
     assert (stalled["status"], "quota: none" in stalled["message"]) == ("True", True), stalled

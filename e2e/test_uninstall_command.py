@@ -1,5 +1,6 @@
 from e2e.localcluster.container import WORKERSCALER
-from e2e.localcluster.processes import Process, wait_for
+from e2e.localcluster.operator_process import Operator
+from e2e.localcluster.processes import Process
 from workerscaler.api.base import FINALIZER
 
 OTHERS = "example.com/keep"
@@ -12,10 +13,11 @@ def finalizers(lab, name):
 def test_it_refuses_while_the_operator_runs_and_can_wait_for_it_to_stop(lab, tmp_path):
     for name in ("orders", "shared"):
         lab.scaler(name)
-    lab.patch("WorkerScaler", "shared", {"metadata": {"finalizers": [OTHERS]}})
-    operator = lab.operator()
-    for name in ("orders", "shared"):
-        wait_for(lambda name=name: FINALIZER in finalizers(lab, name), "the finalizer")
+    # It leads, and leaves these scalers alone, as one of release 0.1.0 would.
+    scope = ("--namespace", "kube-public", "--lease-namespace", lab.namespace)
+    lab.operators.append(operator := Operator(lab.cluster, *scope).start())
+    lab.patch("WorkerScaler", "orders", {"metadata": {"finalizers": [FINALIZER]}})
+    lab.patch("WorkerScaler", "shared", {"metadata": {"finalizers": [OTHERS, FINALIZER]}})
     operator.wait_log("leading, with Lease")
 
     refused = lab.cli("uninstall", "--namespace", lab.namespace)

@@ -28,13 +28,11 @@ def each(work, items):
 class Statuses(Watch):
     def __init__(self, lab):
         super().__init__(lab.api, path_of("WorkerScaler", lab.namespace), {})
-        self.reported, self.timed = set(), set()
+        self.reported = set()
 
     def on_event(self, change, obj):
         if "status" in obj:
             self.reported.add(obj["metadata"]["name"])
-        if obj["metadata"].get("finalizers"):
-            self.timed.add(obj["metadata"]["name"])
 
 
 def api_calls(lab):
@@ -68,7 +66,7 @@ def at_rest(lab, count, seconds):
         operator = lab.operator(*rig.DEFAULTS)
         wait_for(lambda: len(statuses.reported) == count, "every status", 900)
         start_up = time.monotonic() - started
-        wait_for(lambda: len(statuses.timed) == count, "every timer", 900)
+        wait_for(lambda: operator.metric("workerscaler_timers") == count, "every timer", 900, 2)
     time.sleep(15)
     calls, reads = api_calls(lab), backlog_reads(lab)
     ours_before = main_thread_seconds(operator)

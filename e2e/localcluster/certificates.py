@@ -1,4 +1,4 @@
-"""Throwaway certificate authorities, for Redis over TLS."""
+"""Throwaway certificate authorities, for TLS to Redis and to the API server."""
 
 import ipaddress
 from datetime import UTC, datetime, timedelta
@@ -31,8 +31,8 @@ def _host(text):
 
 
 class Authority:
-    def __init__(self, folder, name="authority"):
-        self._folder, self._name = Path(folder), name
+    def __init__(self, folder, name="authority", key_identifiers=True):
+        self._folder, self._name, self._key_identifiers = Path(folder), name, key_identifiers
         self._key = ec.generate_private_key(ec.SECP256R1())
         is_authority = x509.BasicConstraints(ca=True, path_length=None)
         self.certificate = self._sign(name, self._key, [is_authority, _SIGNING], days=2)
@@ -72,11 +72,11 @@ class Authority:
             not_valid_after=now + timedelta(days=days),
         )
         # Python 3.13 refuses a chain without key identifiers.
-        for extension in (
-            *extensions,
+        identifiers = [
             x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
             x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()),
-        ):
+        ]
+        for extension in extensions + identifiers * self._key_identifiers:
             builder = builder.add_extension(extension, isinstance(extension, x509.BasicConstraints))
         path = self._folder / f"{self._name}-{name}.crt"
         signed = builder.sign(self._key, hashes.SHA256())

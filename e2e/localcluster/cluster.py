@@ -31,7 +31,7 @@ def _flags(**flags):
 class Cluster:
     """Runs while entered. After `apiserver.start()` on a stopped server, call `wait_ready()`."""
 
-    def __init__(self, folder, node=True, controllers=True, crds=True):
+    def __init__(self, folder, node=True, controllers=True, crds=True, apiserver_flags=None):
         self.folder = Path(folder).resolve() / "cluster"
         self.folder.mkdir(mode=0o700, parents=True)
         self.port = free_port()
@@ -43,7 +43,7 @@ class Cluster:
         self.api = Api(self.url, self.certificate, self._token)
         etcd_url = f"http://127.0.0.1:{free_port()}"
         self.etcd = self._etcd(etcd_url)
-        self.apiserver = self._apiserver(etcd_url, controllers)
+        self.apiserver = self._apiserver(etcd_url, controllers, apiserver_flags or {})
         self.controller_manager = self._controller_manager() if controllers else None
         self.node = Node(self) if node else None
 
@@ -64,7 +64,7 @@ class Cluster:
             log_level="error",
         )
 
-    def _apiserver(self, etcd_url, controllers):
+    def _apiserver(self, etcd_url, controllers, flags):
         key, tokens = self.folder / "accounts.key", self.folder / "tokens.csv"
         key.write_bytes(
             rsa.generate_private_key(65537, 2048).private_bytes(
@@ -92,6 +92,7 @@ class Cluster:
             enable_admission_plugins="OwnerReferencesPermissionEnforcement",
             # Without the controllers, no namespace gets its default account.
             disable_admission_plugins="" if controllers else "ServiceAccount",
+            **flags,
         )
 
     def _controller_manager(self):

@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "workerscaler"
 NOT_BUILT = 3  # the child's exit code when the channel has no such package for this machine
 _COMPLETE = "complete"
 
@@ -25,10 +26,6 @@ class MissingTool(Exception):
 
 def say(text):
     print(text, file=sys.stderr, flush=True)
-
-
-def cache_root():
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "workerscaler"
 
 
 @contextlib.contextmanager
@@ -44,7 +41,7 @@ def locked(folder):
 
 
 def _prefix(spec):
-    return cache_root() / "packages" / spec.replace("=", "-")
+    return CACHE / "packages" / spec.replace("=", "-")
 
 
 def installed(spec):
@@ -56,7 +53,7 @@ def install(*specs):
     """Install those that are missing. One that has no build for this machine stays missing."""
     if all(map(installed, specs)):
         return
-    with locked(cache_root() / "packages"):
+    with locked(CACHE / "packages"):
         if missing := [spec for spec in dict.fromkeys(specs) if not installed(spec)]:
             child = subprocess.run([sys.executable, "-m", __spec__.name, *missing], cwd=ROOT)
             if child.returncode not in (0, NOT_BUILT):
@@ -71,7 +68,7 @@ async def _install_all(specs):
     import rattler
     from rattler.exceptions import SolverError
 
-    downloads, began = cache_root() / "downloads", time.monotonic()
+    downloads, began = CACHE / "downloads", time.monotonic()
     gateway = rattler.Gateway(cache_dir=downloads / "index")
     channel = os.environ.get("CONDA_CHANNEL") or "conda-forge"
     machine = rattler.VirtualPackage.detect()
@@ -87,7 +84,7 @@ async def _install_all(specs):
         (_prefix(spec) / _COMPLETE).touch()
         say(f"  {time.monotonic() - began:3.0f} s  {spec} is in place")
 
-    say(f"Installing {', '.join(specs)} from conda-forge into {cache_root()}: once only")
+    say(f"Installing {', '.join(specs)} from conda-forge into {CACHE}: once only")
     pending = {asyncio.create_task(one(spec)) for spec in specs}
     while pending:
         done, pending = await asyncio.wait(pending, timeout=10)

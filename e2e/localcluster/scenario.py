@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import secrets
 
 import redis
@@ -60,14 +61,20 @@ class Scenario:
         self.delete("ReplicaSet", None)
         self.api.delete("Pod", self.namespace, None, gracePeriodSeconds=0)
 
-    def operator(self, *flags, wait=True):
-        """Start an operator that has the chart's rights, here and in each further --namespace."""
+    def operator(self, *flags, wait=True, place=None):
+        """Start an operator that has the chart's rights, here and in each further --namespace.
+
+        `place` changes fields of the cluster in its kubeconfig.
+        """
         flags = [str(flag) for flag in flags]
         others = [value for flag, value in itertools.pairwise(flags) if flag == "--namespace"]
         for namespace in ",".join([self.namespace, *others]).split(","):
             self.grant(namespace)
         own = ["--namespace", self.namespace, "--lease-namespace", self.namespace]
         kubeconfig = self.cluster.service_account_kubeconfig(self.namespace, ACCOUNT)
+        config = json.loads(kubeconfig.read_text())
+        config["clusters"][0]["cluster"] |= place or {}
+        kubeconfig.write_text(json.dumps(config))
         operator = Operator(
             self.cluster, *own, "--sync-period", "0.5", *flags, kubeconfig=kubeconfig
         )

@@ -31,7 +31,7 @@ RELEASE, MINOR = _pinned(r"k8s\.io/kubernetes (v1\.(\d+)\.\d+)")
 
 def cache():
     """A change of any pin gives a new folder."""
-    return packages.cache_root() / hashlib.sha256((PINS / "go.mod").read_bytes()).hexdigest()[:12]
+    return packages.CACHE / hashlib.sha256((PINS / "go.mod").read_bytes()).hexdigest()[:12]
 
 
 def built(name):

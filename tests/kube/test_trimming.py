@@ -2,7 +2,7 @@ import pytest
 
 from workerscaler.kube.kinds import SECRET
 from workerscaler.kube.pods import BUSY_COST, COST, MARK, trim_pod
-from workerscaler.kube.workloads import pod_cost
+from workerscaler.kube.workloads import pod_cost, selector_text
 
 
 def pod(status=None, **metadata):
@@ -71,6 +71,9 @@ def asks(cpu, **more):
             {"cpu": 2000},
         ),
         ({"containers": [asks("1")], **asks("4")}, {"cpu": 4000}),
+        ({"containers": [asks("500m")], "resources": {"limits": {"cpu": 4}}}, {"cpu": 500}),
+        ({"containers": [{}], "resources": {"limits": {"cpu": 4}}}, {"cpu": 4000}),
+        ({"containers": [asks("1")], "overhead": {"cpu": "250m"}}, {"cpu": 1250}),
     ],
 )
 def test_a_pod_costs_what_the_scheduler_sets_aside(spec, cost):
@@ -79,3 +82,12 @@ def test_a_pod_costs_what_the_scheduler_sets_aside(spec, cost):
 
 def test_a_name_stays_one_part_of_the_path():
     assert SECRET.path("a", "../b?c") == "/api/v1/namespaces/a/secrets/..%2Fb%3Fc"
+
+
+def test_a_selector_keeps_its_expressions():
+    terms = [
+        {"key": "b", "operator": "NotIn", "values": ["x", "y"]},
+        {"key": "c", "operator": "DoesNotExist"},
+    ]
+    selector = {"matchLabels": {"a": "1"}, "matchExpressions": terms}
+    assert selector_text(selector) == "a=1,b notin (x,y),!c"

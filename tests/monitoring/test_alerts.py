@@ -9,6 +9,7 @@ import yaml
 
 RULES = Path(__file__).parents[2] / "charts" / "workerscaler" / "files" / "alerts.yaml"
 SCALER = {"namespace": "shop", "name": "orders"}
+SERVED = {"served_namespace": "shop"}
 ON, OFF = "1x60", "0x60"
 
 
@@ -40,6 +41,7 @@ FIRING = [
     ("Stalled", 10, SCALER, [scaler("stalled", ON, reason="PodsCrashing")]),
     ("AtMaximum", 30, SCALER, full("9x60", ON)),
     ("OldEntries", 21, SCALER, [scaler("oldest_waiting_seconds", "0+60x60")]),
+    ("NamespaceUnwatched", 10, SERVED, [series("namespace_watched", OFF, **SERVED)]),
     ("NoLeader", 2, {"job": "operator"}, leaders(OFF, OFF)),
     ("NoLeader", 2, {}, []),
 ]

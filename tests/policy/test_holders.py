@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from workerscaler.policy.holders import Holder, Holdings, keep_floor, match, pod_of
+from workerscaler.policy.holders import Holder, Holdings, keep_floor, match, pod_of, step_floor
 
 
 def pod(name, **facts):
@@ -63,3 +63,30 @@ def test_the_floor_that_spares_busy_pods(holdings, second, workload, floor):
     pods = [pod(f"w-{n}", **(second if n == 2 else {})) for n in range(11)]
     options = {"replicas": 11, "rolling": False, "first_ordinal": None} | workload
     assert keep_floor(holdings, pods, **options).replicas == floor
+
+
+@pytest.mark.parametrize("length", range(44, 66))
+@pytest.mark.parametrize("revision", ["5d8f7c9b4d", "5d8f7c9b"])
+def test_a_pod_is_known_by_its_name_however_that_was_cut(length, revision):
+    workload = "w" * length
+    name = f"{workload}-{revision}-"[:58] + "x2x4z"
+    holders = [Holder(f"{name}#1", 1, 0), Holder(f"v{name[1:]}", 1, 0)]
+    holdings = match(holders, [pod("other")], kind="Deployment", workload=workload, now=100)
+    assert holdings == Holdings(gone={holders[0].name: 1}, unmatched={holders[1].name})
+
+
+@pytest.mark.parametrize(
+    ("pods", "replicas", "floor"),
+    [
+        pytest.param({0: {}, 1: {}, 2: {}}, 3, 2, id="one at a time"),
+        pytest.param({0: {}, 1: {}, 2: {"terminating": True}}, 2, 2, id="one is draining"),
+        pytest.param({0: {"ready": False}, 1: {}, 2: {}}, 3, 3, id="an unready pod delays it"),
+        pytest.param({0: {}, 2: {}}, 3, 3, id="so does a missing one"),
+        pytest.param({0: {}, 1: {"ready": False}}, 9, 1, id="pods not yet made"),
+        pytest.param({}, 3, 0, id="none"),
+    ],
+)
+@pytest.mark.parametrize("first", [0, 5])
+def test_an_ordered_statefulset_lets_only_its_next_pod_go(pods, replicas, floor, first):
+    found = [pod(f"w-{first + n}", **facts) for n, facts in pods.items()]
+    assert step_floor(found, replicas=replicas, first_ordinal=first).replicas == floor

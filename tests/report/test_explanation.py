@@ -78,7 +78,7 @@ def test_a_spec_that_no_operator_has_seen_is_pointed_out():
 
 
 def test_a_message_cannot_drive_the_terminal():
-    lines = explain(conditions=[condition("Stalled", "True", "ConsumersGone", "x\x1b[2J")])
+    lines = explain(conditions=[condition("WorkStalled", "True", "ConsumersGone", "x\x1b[2J")])
     assert "ConsumersGone (5s ago): x\\x1b[2J" in lines
 
 

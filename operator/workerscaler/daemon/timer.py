@@ -144,7 +144,7 @@ class Timer:
         async def tick(meta: kopf.Meta, **_: Any) -> None:
             key = Key(meta["namespace"], meta["name"])
             if self._deleted(key, meta["uid"], int(meta["resourceVersion"])):
-                raise kopf.PermanentError(f"{key} was deleted")
+                raise asyncio.CancelledError  # after a PermanentError it would tick again
             if not self._due:
                 asyncio.get_running_loop().call_later(GATHER, self._hand_over)
             self._due.append(key)

@@ -8,10 +8,11 @@ import os
 import ssl
 import tempfile
 import weakref
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 from kubernetes.aio import config
 from kubernetes.aio.client.configuration import Configuration
@@ -24,6 +25,16 @@ from workerscaler.kube.proxies import proxy_for
 from workerscaler.runtime.errors import UserError
 
 _ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
+
+
+class _RenamingContext(ssl.SSLContext):
+    """Applies `tls-server-name`. aiohttp's own setting for that is lost on the way to a proxy."""
+
+    names: Mapping[Any, str | None]
+
+    def wrap_bio(self, *args: Any, server_hostname: Any = None, **options: Any) -> ssl.SSLObject:  # type: ignore[override]
+        name = self.names.get(server_hostname) or server_hostname
+        return super().wrap_bio(*args, **options | {"server_hostname": name})
 
 
 @dataclass(frozen=True)
@@ -49,9 +60,14 @@ class Access:
     @functools.cached_property
     def tls(self) -> ssl.SSLContext:
         found = self.configuration
-        context = ssl.create_default_context(cafile=found.ssl_ca_cert, cadata=found.ca_cert_data)
-        # As in Go: an authority needs no key identifiers, and need not be a root.
-        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        # Not `create_default_context`, which since Python 3.13 refuses an authority that has no
+        # key identifiers. Go takes that, and also one that is not a root.
+        context = _RenamingContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.names = {urlsplit(self.server).hostname: found.tls_server_name}
+        if found.ssl_ca_cert or found.ca_cert_data:
+            context.load_verify_locations(found.ssl_ca_cert, cadata=found.ca_cert_data)
+        else:
+            context.load_default_certs()
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         if found.cert_file:
             context.load_cert_chain(found.cert_file, found.key_file, password="")

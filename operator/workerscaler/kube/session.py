@@ -17,20 +17,18 @@ def new_session(
 ) -> aiohttp.ClientSession:
     """Each request has the token that `access` gives then. TLS and the proxy stay as they are."""
     first = access()
-    proxy, server_name = first.configuration.proxy, first.configuration.tls_server_name
+    proxy, origin = first.configuration.proxy, URL(first.server).origin()
 
     async def sign(
         request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
     ) -> aiohttp.ClientResponse:
         now = access()
         if request.url.origin() == origin:  # not where a redirect leads
-            request.server_hostname = server_name
             request.headers.extend(now.impersonation)
             if now.authorization:
                 request.headers["Authorization"] = now.authorization
         return await send(request)
 
-    origin = URL(first.server).origin()
     # No limit, as callers bound their own concurrency.
     if proxy and proxy.startswith("socks5"):
         from aiohttp_socks import ProxyConnector
