@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
-from e2e.localcluster.processes import Process
+from e2e.localcluster.processes import Process, http_get
 from workerscaler.worker import Settings, Worker
 
 REDIS_TIMEOUT = 60  # a command that timed out is sent again, which would upset exact counts
@@ -57,6 +58,26 @@ class Bench:
     def dead(self):
         return [fields for _, fields in self.redis.xrange("jobs:dead")]
 
+    def calls(self, command):
+        """How often the server has run it, with its subcommands."""
+        stats = self.redis.info("commandstats").items()
+        return sum(
+            row["calls"] for name, row in stats if name.split("|")[0] == f"cmdstat_{command}"
+        )
+
+    def fill(self):
+        """Put the server at its maxmemory, where it refuses whatever adds data."""
+        self.redis.config_set("maxmemory", 1)
+
+    def free(self):
+        self.redis.config_set("maxmemory", 0)
+
+    def login(self):
+        """The URL of a user with the ACL that the docs ask for."""
+        rules = ("~jobs", "~jobs:dead", "+@stream")
+        self.redis.execute_command("ACL", "SETUSER", "app", "on", ">pw", *rules)
+        return self.server.url.replace("//", "//app:pw@")
+
     def abandon(self, count=1, deliveries=1):
         """Entries as a worker leaves them that was killed an hour ago."""
         self.redis.xgroup_create("jobs", "g", "0", mkstream=True)
@@ -81,6 +102,26 @@ async def bench(start_redis, request):
 
 
 @pytest.fixture
+def source(redis_server):
+    return ["--url", redis_server.url, "--stream", "jobs", "--group", "g"]
+
+
+@pytest.fixture
+def metrics():
+    """Reads a worker's series, as {(name, *labels): value}."""
+
+    def read(port):
+        families = text_string_to_metric_families(http_get(port, "/metrics")[1])
+        return {
+            (each.name.removeprefix("workerscaler_worker_"), *each.labels.values()): each.value
+            for family in families
+            for each in family.samples
+        }
+
+    return read
+
+
+@pytest.fixture
 def launch(tmp_path, monkeypatch):
     """Start `workerscaler` as a process that can import handlers.py."""
     for name in [name for name in os.environ if name.startswith("WORKERSCALER_")]:
@@ -89,7 +130,9 @@ def launch(tmp_path, monkeypatch):
     processes = []
 
     def start(*words, **variables):
-        env = os.environ | {"PYTHONPATH": str(Path(__file__).parent), **variables}
+        folders = [variables.pop("PYTHONPATH", Path(__file__).parent), os.environ.get("PYTHONPATH")]
+        path = os.pathsep.join(str(folder) for folder in folders if folder)
+        env = os.environ | variables | {"PYTHONPATH": path}
         command = [sys.executable, "-m", "workerscaler", *words]
         processes.append(Process(command, tmp_path / f"{len(processes)}.log", env).start())
         return processes[-1]

@@ -1,7 +1,6 @@
 """`workerscaler worker` and `workerscaler produce`, as processes and as users mistype them."""
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from e2e.localcluster.processes import free_port, http_get, wait_for
 from workerscaler.api.consumers import RETURNED
@@ -10,21 +9,7 @@ from workerscaler.cli import main
 SLEEP = "workerscaler.worker.samples:sleep"
 
 
-@pytest.fixture
-def source(redis_server):
-    return ["--url", redis_server.url, "--stream", "jobs", "--group", "g"]
-
-
-def metrics(port):
-    families = text_string_to_metric_families(http_get(port, "/metrics")[1])
-    return {
-        (sample.name.removeprefix("workerscaler_worker_"), *sample.labels.values()): sample.value
-        for family in families
-        for sample in family.samples
-    }
-
-
-def test_sigterm_drains_and_the_probes_follow(launch, redis_server, source, tmp_path):
+def test_sigterm_drains_and_the_probes_follow(launch, redis_server, source, metrics, tmp_path):
     client, port, gate = redis_server.client(), free_port(), tmp_path / "gate"
     listen = f"127.0.0.1:{port}"
     worker = launch("worker", "handlers:gated", *source, "--listen", listen, POD_NAME="pod-7")
@@ -65,7 +50,7 @@ def test_sigterm_while_the_handler_loads_ends_the_worker(launch, source, tmp_pat
     assert worker.stop(grace=60) == 0
 
 
-def test_health_fails_when_every_slot_is_stuck(launch, redis_server, source, tmp_path):
+def test_health_fails_when_every_slot_is_stuck(launch, redis_server, source, metrics, tmp_path):
     port = free_port()
     redis_server.client().xadd("jobs", {"gate": str(tmp_path / "never")})
     launch("worker", "handlers:gated", *source, "--timeout", "0.1", "--listen", f"127.0.0.1:{port}")

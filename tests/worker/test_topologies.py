@@ -54,6 +54,31 @@ def test_a_worker_follows_its_slot_and_dead_letters_to_another_node(launch, star
     assert "stopped: 1 dead, 6 succeeded" in worker.logs()
 
 
+def test_a_worker_settles_its_tasks_in_the_middle_of_a_slot_migration(
+    launch, start_redis, tmp_path
+):
+    cluster, gate = RedisCluster(start_redis), tmp_path / "gate"
+    entry = cluster.client("jobs").xadd("jobs", {"gate": str(gate)})
+    where = ["--cluster", cluster.owner("jobs").address, "--stream", "jobs", "--group", "g"]
+    worker = launch("worker", "handlers:gated", *where, "--reclaim-after", "0.4")
+    worker.wait_log("began")
+    with cluster.migrating("jobs") as run:
+
+        def pending():
+            return run(b"XPENDING", "jobs", "g", "-", "+", 1)  # as bytes, redis-py leaves it raw
+
+        ((_, consumer, _, _),) = pending()
+        run("XCLAIM", "jobs", "g", consumer, 0, entry, "IDLE", 10**6, "JUSTID")
+        wait_for(lambda: pending()[0][2] < 10**6, "a heartbeat")
+        late = launch("worker", "handlers:gated", *where)
+        wait_for(lambda: "online" in late.logs() or "is moving" in late.logs() or not late.alive)
+        gate.touch()
+        wait_for(lambda: not pending())
+    late.wait_log("online")
+    assert (worker.stop(grace=60), late.stop(grace=60)) == (0, 0)
+    assert "stopped: 1 succeeded" in worker.logs()
+
+
 @pytest.mark.parametrize("form", ["files", "text"])
 def test_mutual_tls(launch, start_redis, tmp_path, form):
     authority, port = Authority(tmp_path), free_port()

@@ -2,4 +2,5 @@
 
 RETRYING = "workerscaler:retrying"  # failed, and waiting out a backoff
 RETURNED = "workerscaler:returned"  # handed back by a worker that was stopping
-PARKED = (RETRYING, RETURNED)
+FAILED = "workerscaler:failed"  # failed for good, and waiting until Redis takes its dead letter
+PARKED = (RETRYING, RETURNED, FAILED)

@@ -63,12 +63,15 @@ def run(args: argparse.Namespace) -> None:
     import asyncio
 
     from workerscaler.runtime import logs
-    from workerscaler.worker import Settings, Worker, serve
+    from workerscaler.worker import Settings, Worker, children, serve
     from workerscaler.worker.loading import load_handler
 
     logs.configure(args.log_format, args.log_level)
     given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Settings)}
     settings = Settings(**{name: value for name, value in given.items() if value is not None})
     endpoint = endpoint_from(args)
-    worker = Worker(load_handler(args.handler), endpoint, settings)
-    asyncio.run(serve(worker, listen=args.listen))
+    with children.isolated():  # a module may start its pool as it is imported
+        worker = Worker(load_handler(args.handler), endpoint, settings)
+        asyncio.run(serve(worker, listen=args.listen))
+    if worker.left_running:
+        children.kill_joined()

@@ -9,6 +9,8 @@ from typing import Any
 
 log = logging.getLogger(__name__)
 
+TERMINATION = (signal.SIGTERM, signal.SIGINT)
+
 
 class Tasks:
     """Keeps tasks alive, logs the ones that fail, and ends them together."""
@@ -50,5 +52,12 @@ async def wait(event: asyncio.Event, seconds: float) -> bool:
 
 
 def on_termination(stop: Callable[[], None]) -> None:
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop)
+    """asyncio hears of signals through a socket, to which a forked child writes its own as well.
+    So that socket only wakes the loop, and a handler in this process decides."""
+    loop = asyncio.get_running_loop()
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, TERMINATION)  # or one could fall in between
+    for number in TERMINATION:
+        loop.add_signal_handler(number, lambda: None)
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
+        signal.siginterrupt(number, False)  # as asyncio had it
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)

@@ -14,7 +14,7 @@ from workerscaler.worker.task import Task
 from workerscaler.worker.worker import State, Worker
 
 PREFIX = "workerscaler_worker_"
-OUTCOMES = ("succeeded", "retried", "dead", "returned", "taken_over")
+OUTCOMES = ("succeeded", "retried", "dead", "returned", "taken_over", "postponed")
 BUCKETS = (0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 60, 300, 1200, 3600)
 
 
@@ -36,6 +36,10 @@ class _Counts(Collector):
         yield GaugeMetricFamily(PREFIX + "slots", "The concurrency.", worker.settings.concurrency)
         yield GaugeMetricFamily(PREFIX + "held", "Tasks taken and not yet settled.", worker.held)
         yield GaugeMetricFamily(PREFIX + "stuck", "Threads past their timeout.", worker.stuck)
+        meaning = "Held tasks whose dead letter Redis refuses."
+        yield GaugeMetricFamily(PREFIX + "waiting_letters", meaning, worker.waiting_letters)
+        meaning = "1 while tasks can't be read or their outcomes recorded."
+        yield GaugeMetricFamily(PREFIX + "outage", meaning, worker.outage is not None)
 
 
 def monitored(worker: Worker, listen: str) -> AbstractAsyncContextManager[None]:
@@ -60,7 +64,7 @@ def monitored(worker: Worker, listen: str) -> AbstractAsyncContextManager[None]:
         return "every slot is stuck in a handler that timed out" if hung else None
 
     def readiness() -> str | None:
-        return worker.state if worker.state in ("starting", "draining") else None
+        return worker.state if worker.state in ("starting", "draining") else worker.outage
 
     worker.on_timing = time_task
     return serve_probes(listen, health=health, readiness=readiness, registry=registry)

@@ -7,6 +7,7 @@ import queue
 import threading
 from collections.abc import Callable
 
+from workerscaler.worker import children
 from workerscaler.worker.task import Handler, Task
 
 _Result = tuple[object, BaseException | None]
@@ -51,6 +52,8 @@ class Threads:
                 result: _Result = (self._handler(task), None)
             except BaseException as error:
                 result = (None, error)
+            if children.forked:
+                children.exit_fork(result[1])
             with contextlib.suppress(RuntimeError):  # the loop has closed
                 future.get_loop().call_soon_threadsafe(self._returned, future, result)
 

@@ -9,16 +9,17 @@ import traceback
 from collections.abc import Awaitable, Callable
 from typing import Literal, cast
 
-from workerscaler.api.consumers import PARKED
+from workerscaler.api.consumers import FAILED, PARKED
 from workerscaler.runtime.errors import UserError
 from workerscaler.runtime.tasks import Tasks, wait
 from workerscaler.runtime.text import clip, plural
 from workerscaler.streams.endpoint import Endpoint, parse_url
 from workerscaler.streams.failures import ReadError
+from workerscaler.worker import children
 from workerscaler.worker.group import Group
 from workerscaler.worker.ledger import Ledger
 from workerscaler.worker.outage import Outage
-from workerscaler.worker.reclaim import LOOK_EVERY, Reclaimer
+from workerscaler.worker.reclaim import LOOK_EVERY, Claimed, Reclaimer
 from workerscaler.worker.settings import Settings, consumer_name
 from workerscaler.worker.task import Handler, Reject, Task
 from workerscaler.worker.threads import Threads
@@ -40,9 +41,13 @@ class Worker:
         self.on_timing: Callable[[Task, float], None] | None = None  # given each run's seconds
         self._freed, self._stopping = asyncio.Event(), asyncio.Event()
         self._online = self._giving_up = False
-        self._group, self._outage = Group(endpoint, settings, self.consumer), Outage()
+        self.left_running = False  # whether it stopped with a handler still at work
+        self._group = Group(endpoint, settings, self.consumer)
+        self._outage = Outage(lambda: self._reclaimer.call_truce())
         self._ledger = Ledger(self._group, self._outage, self._settled)
-        self._reclaimer = Reclaimer(self._group, self._ledger.held)
+        self._reclaimer: Reclaimer = Reclaimer(
+            self._group, self._ledger.held, lambda: self.waiting_letters > 0
+        )
         self._running = Tasks()
         self._threads = Threads(handler, self._freed.set)
         is_async = any(map(inspect.iscoroutinefunction, (handler, type(handler).__call__)))
@@ -57,6 +62,16 @@ class Worker:
     def stuck(self) -> int:
         """Slots whose thread is still in a handler that timed out."""
         return len(self._threads.stuck)
+
+    @property
+    def waiting_letters(self) -> int:
+        """Held tasks whose dead letter Redis has refused so far."""
+        return len(self._ledger.letters.waiting)
+
+    @property
+    def outage(self) -> str | None:
+        """Why the worker can't read tasks or record their outcomes at present."""
+        return self._outage.cause
 
     @property
     def state(self) -> State:
@@ -74,6 +89,7 @@ class Worker:
         log.info("draining: %s to finish", plural(self.held, "task"))
         self._stopping.set()
         self._freed.set()
+        self._ledger.drain()
         if self.settings.grace is not None:
             asyncio.get_running_loop().call_later(self.settings.grace, self._give_up)
 
@@ -85,14 +101,16 @@ class Worker:
         """Work until stopped and drained. Raises UserError if Redis refuses us at the start."""
         loops = Tasks()
         jobs = [loops.spawn(self._work()), loops.spawn(self._ledger.keep())]
-        try:
-            done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            self._stopping.set()
-            self._give_up()
-            await loops.close()
-            await self._running.close()
-            await self._leave()
+        with children.isolated(asyncio.get_running_loop()):
+            try:
+                done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                self._stopping.set()
+                self._give_up()
+                await loops.close()
+                self.left_running = bool(self._running or self.stuck)
+                await self._running.close()
+                await self._leave()
         for job in done:
             if isinstance(refusal := job.result(), ReadError):
                 raise UserError(str(refusal))
@@ -104,7 +122,7 @@ class Worker:
         while not self._stopping.is_set():
             try:
                 await self._group.join()
-                if self._online:
+                if self.outage:
                     self._reclaimer.call_truce()
                 await self._fill_slots()
             except ReadError as error:
@@ -118,18 +136,21 @@ class Worker:
     async def _fill_slots(self) -> None:
         while not self._stopping.is_set():
             free = self.settings.concurrency - self.held - self.stuck
+            free += self._ledger.letters.slotless
             if free <= 0:
                 await self._next_free_slot()
                 continue
             claimed = await self._reclaimer.take(free) if self._reclaimer.due else []
-            tasks = [task for task, previous in claimed if self._may_run(task, previous)]
+            tasks = [claim.task for claim in claimed if self._may_run(claim)]
             if not claimed and not self._stopping.is_set():
                 # A blocked read is waited out, never cut off: its reply could be on the way.
                 brief = self._reclaimer.due or not self._online
                 tasks = await self._group.read(free, 0.001 if brief else LOOK_EVERY)
             self._note_success()
             if self._stopping.is_set():
-                await self._ledger.hand_back({task.id for task in tasks} - self._ledger.held)
+                for task in tasks:
+                    if task.id not in self._ledger.held:
+                        self._ledger.returned(task)
             else:
                 self._start(tasks)
 
@@ -145,23 +166,32 @@ class Worker:
             slots = plural(settings.concurrency, "slot")
             log.info("online: reading %s as %s, with %s", where, self.consumer, slots)
 
-    def _may_run(self, task: Task, previous: str) -> bool:
-        """A task whose last attempt ended in silence may be what kills its workers."""
-        if previous in PARKED:
+    def _may_run(self, claim: Claimed) -> bool:
+        """Otherwise it is dead-lettered."""
+        task, previous = claim.task, claim.previous
+        if not task.pairs:
+            why = f"its entry was trimmed from the stream while pending under {previous}"
+        elif previous == FAILED:
+            task.attempt -= 1
+            why = "it failed while Redis refused dead letters; that worker's log has the error"
+        elif previous in PARKED:
             return True
-        log.warning("took over task %s from %s, which fell silent", task.id, previous)
-        if task.attempt <= self.settings.retries + 1:
-            return True
-        task.attempt -= 1
-        self._ledger.held.add(task.id)
-        self._ledger.failed(task, f"its worker {previous} fell silent", final=True)
+        else:
+            if previous:  # an entry that was released with XNACK has no consumer
+                log.warning("took over task %s from %s, which fell silent", task.id, previous)
+            if task.attempt <= self.settings.retries + 1:
+                return True
+            # A task whose last attempt ended in silence may be what kills its workers.
+            task.attempt -= 1
+            why = f"its worker {previous} fell silent" if previous else "it was released by XNACK"
+        self._ledger.failed(task, why, final=True, shared=claim.shared)
         return False
 
     def _start(self, tasks: list[Task]) -> None:
         held = self._ledger.held
         for task in tasks:
             if task.id not in held:  # XGROUP SETID or a failover can deliver it a second time
-                held.add(task.id)
+                held[task.id] = task
                 self._running.spawn(self._run(task))
 
     async def _run(self, task: Task) -> None:
@@ -173,10 +203,14 @@ class Worker:
                 async with asyncio.timeout(self.settings.timeout) as deadline:
                     await self._call(task)
         except BaseException as error:  # a handler's sys.exit() ends its task, not the others
+            if children.forked:
+                children.exit_fork(error)
             if self._giving_up:
                 return
             self._fail(task, error, timed_out=bool(deadline and deadline.expired()))
         else:
+            if children.forked:
+                children.exit_fork(None)
             self._ledger.succeeded(task)
         if self.on_timing:
             self.on_timing(task, time.monotonic() - started)
@@ -196,7 +230,8 @@ class Worker:
         self._ledger.failed(task, why, final=task.attempt >= attempts)
 
     def _settled(self, outcome: str, count: int) -> None:
-        self.outcomes[outcome] += count
+        if count:
+            self.outcomes[outcome] += count
         self._freed.set()
 
     async def _leave(self) -> None:
