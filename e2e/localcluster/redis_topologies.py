@@ -1,7 +1,8 @@
 """Replicas, Sentinel and Cluster, made of real servers.
 
 Nothing here fails over on a timeout, which a loaded machine would trigger at random: tests order
-each failover. `start` is a function that starts a RedisServer, such as the `start_redis` fixture.
+each failover, or the election that leads to one. `start` is a function that starts a RedisServer,
+such as the `start_redis` fixture.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ from e2e.localcluster.processes import free_port, wait_for
 
 PATIENCE = 180  # a Sentinel that was kept off the CPU does nothing for 30 s
 NEVER_MS = 3_600_000
+DOWN_AFTER_MS = 1000
 SYNC_AT_ONCE = "repl-diskless-sync-delay 0"
 
 
@@ -32,23 +34,28 @@ def wait_replicated(master, replica):
 
 
 class SentinelGroup:
-    """A master, a replica and one sentinel."""
+    """A master, a replica and its sentinels, of which `elect` needs three or more."""
 
     name = "jobs"
 
-    def __init__(self, start, *, password=None, sentinel_password=None):
+    def __init__(self, start, *, password=None, sentinel_password=None, sentinels=1):
         login = [f"requirepass {password}", f"masterauth {password}"] if password else []
         self._password, self._sentinel_password = password, sentinel_password
         self.master = start(SYNC_AT_ONCE, *login)
-        self.replica = start(f"replicaof 127.0.0.1 {self.master.port}", *login)
+        self.replica = start(f"replicaof 127.0.0.1 {self.master.port}", SYNC_AT_ONCE, *login)
         self.wait_replicated()
         settings = [
-            f"sentinel monitor {self.name} 127.0.0.1 {self.master.port} 1",
+            f"sentinel monitor {self.name} 127.0.0.1 {self.master.port} {sentinels // 2 + 1}",
             f"sentinel down-after-milliseconds {self.name} {NEVER_MS}",
         ]
         settings += [f"sentinel auth-pass {self.name} {password}"] if password else []
         settings += [f"requirepass {sentinel_password}"] if sentinel_password else []
-        self.sentinel = start(*settings, sentinel=True)
+        self.sentinels = [start(*settings, sentinel=True) for _ in range(sentinels)]
+        self.sentinel = self.sentinels[0]
+
+    @property
+    def addresses(self):
+        return [sentinel.address for sentinel in self.sentinels]
 
     def client(self):
         return self.master.client(password=self._password)
@@ -73,6 +80,45 @@ class SentinelGroup:
 
         wait_for(promoted, "the sentinel to promote the replica", PATIENCE, every=0.2)
         self.master, self.replica = self.replica, self.master
+
+    def elect(self):
+        """Kill the master, and wait until the sentinels have noticed, voted and promoted.
+
+        They are quick to give up on a master only in here. What the replica had not been sent by
+        the time of the kill is lost, as in any failover.
+        """
+        sentinels = [each.client(password=self._sentinel_password) for each in self.sentinels]
+
+        def ready(sentinel):
+            peers = sentinel.sentinel_master(self.name)["num-other-sentinels"]
+            replicas = sentinel.sentinel_slaves(self.name)
+            linked = any(
+                r["master-link-status"] == "ok" and r["flags"] == "slave" for r in replicas
+            )
+            return linked and peers == len(sentinels) - 1
+
+        def promoted(sentinel):
+            return sentinel.sentinel_master(self.name)["port"] == self.replica.port
+
+        def give_up_after(milliseconds):
+            for sentinel in sentinels:
+                sentinel.sentinel_set(self.name, "down-after-milliseconds", milliseconds)
+                # A split vote is repeated after twice this.
+                sentinel.sentinel_set(self.name, "failover-timeout", 4 * DOWN_AFTER_MS)
+
+        wait_for(lambda: all(map(ready, sentinels)), "the sentinels to meet", PATIENCE)
+        self.master.kill()
+        give_up_after(DOWN_AFTER_MS)
+        wait_for(lambda: all(map(promoted, sentinels)), "the sentinels to elect", PATIENCE)
+        give_up_after(NEVER_MS)
+        self.master, self.replica = self.replica, self.master
+
+    def revive(self):
+        """Start the master that `elect` killed as the replica, so that there can be another."""
+        with (self.replica.folder / "redis.conf").open("a") as settings:
+            settings.write(f"\nreplicaof 127.0.0.1 {self.master.port}\n")
+        self.replica.start()
+        self.wait_replicated()
 
 
 def _cluster(node, *words):

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from e2e.localcluster.certificates import Authority
 from e2e.localcluster.processes import free_port
 from workerscaler.cli import main
 
@@ -77,3 +78,38 @@ def test_failures_name_their_cause_and_no_password(backlog, url, redis_server):
     ):
         code, out, err = backlog(*words)
         assert (code, out) == (1, "") and cause in err and "hunter2" not in err
+
+
+def test_a_cluster_can_be_named_by_a_url(backlog, start_redis, tmp_path):
+    authority, port = Authority(tmp_path), free_port()
+    settings = authority.redis_settings(port, hosts=["db.test"])
+    redis = start_redis(*settings, "requirepass hunter2", flavour="redis8")
+    redis.client(password="hunter2").xadd("jobs", {"n": 1})
+    words = ["jobs", "crew", "--cluster", f"rediss://:hunter2@127.0.0.1:{port}"]
+    words += ["--tls-ca", str(authority.certificate)]
+    code, _, err = backlog(*words)
+    assert code == 1 and "mismatch" in err
+    code, out, _ = backlog(*words, "--tls-server-name", "db.test")
+    assert code == 0 and "backlog   1" in out
+
+
+def test_sentinels_with_an_acl_user(backlog, start_redis, redis_server, url):
+    monitor = f"sentinel monitor main 127.0.0.1 {redis_server.port} 2"
+    sentinel = start_redis(monitor, "user default off", "user ada on >hers +@all", sentinel=True)
+    words = ["--sentinel", sentinel.address, "--sentinel-master", "main"]
+    words += ["--sentinel-username", "ada", "--sentinel-password", "hers"]
+    assert backlog("jobs", "crew", *words)[:2] == (0, "lag       7\npending   2\nbacklog   9\n")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--sentinel rediss://:hunter2@localhost --sentinel-master m", "takes HOST:PORT"),
+        ("--cluster rediss://:hunter2@localhost:1,redis://localhost:2", "must differ only in"),
+        ("--tls-server-name db.test:6380", "takes a host name"),
+        ("--tls-server-name db..test", "takes a host name"),
+    ],
+)
+def test_mistaken_connection_flags_are_explained(backlog, flags, words):
+    code, _, err = backlog("jobs", "crew", *flags.split())
+    assert code == 1 and words in err and "hunter2" not in err

@@ -118,9 +118,10 @@ def test_cluster_and_sentinel():
         "addresses": addresses,
         "masterName": "m",
         "database": 3,
+        "username": "u",
         "passwordSecretRef": {"name": "login", "key": "s"},
     }
-    assert "to do: sentinelUsername" in notes
+    assert "sentinelUsername" not in notes
 
 
 def test_an_address_that_the_input_does_not_show_is_asked_for():

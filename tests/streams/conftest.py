@@ -1,11 +1,20 @@
 import asyncio
+import functools
+import inspect
 from dataclasses import replace
 
 import pytest
 
 from e2e.localcluster.redis_servers import FLAVOURS, RedisServer, binary
+from e2e.localcluster.redis_topologies import SYNC_AT_ONCE, wait_replicated
+from workerscaler.api.scaler import ScalerSpec
+from workerscaler.kube.kinds import Key
+from workerscaler.scaling.caches import Scaler
+from workerscaler.scaling.connections import Connections
+from workerscaler.scaling.observe import Observer
 from workerscaler.streams.endpoint import parse_url
 from workerscaler.streams.lane import Network
+from workerscaler.streams.pool import Pool
 from workerscaler.streams.server import Server
 
 
@@ -23,6 +32,42 @@ def any_redis(each_server):
     """Each flavour of Redis in turn, empty."""
     each_server.client().flushall()
     return each_server
+
+
+@pytest.fixture(params=FLAVOURS)
+def start_any(request, start_redis):
+    """`start_redis`, for each flavour in turn."""
+    return functools.partial(start_redis, flavour=request.param)
+
+
+@pytest.fixture
+def pair(start_any):
+    """A master, and a replica that is linked to it."""
+    quickly = (SYNC_AT_ONCE, "repl-diskless-sync no", "hz 100")
+    master = start_any(*quickly)
+    replica = start_any(*quickly, f"replicaof 127.0.0.1 {master.port}")
+    wait_replicated(master.client(), replica.client())
+    return master, replica
+
+
+@pytest.fixture
+async def observe():
+    """Makes a function that reads group `crew` of `jobs` as a tick of the operator does."""
+    pools = []
+
+    def make(redis, *, reply_limit=Network.reply_limit, **settings):
+        spec = {"scaleTargetRef": {"name": "pods"}, "tasksPerPod": 10, "maxReplicas": 20}
+        spec["redis"] = {"url": redis} if isinstance(redis, str) else redis
+        spec["streams"] = [{"name": "jobs", "group": "crew"}]
+        spec = ScalerSpec.model_validate(spec | settings)
+        scaler = Scaler(Key("shop", "jobs"), "uid", 1, "", spec, target=None, status="{}")
+        pools.append(Pool(Network(timeout=60, tenants=True, reply_limit=reply_limit)))
+        observer = Observer(Connections(pools[-1], secrets=None), 60)
+        return functools.partial(observer.read, scaler, quick=False)
+
+    yield make
+    for pool in pools:
+        await pool.close()
 
 
 @pytest.fixture
@@ -43,11 +88,11 @@ async def connect():
 
 @pytest.fixture
 def until():
-    """`wait_for`, for tests whose event loop must go on turning."""
+    """`wait_for`, for tests whose event loop must go on turning. The condition may be async."""
 
     async def wait(condition):
         async with asyncio.timeout(90):
-            while not condition():
+            while not (await met if inspect.isawaitable(met := condition()) else met):
                 await asyncio.sleep(0.01)
 
     return wait

@@ -2,6 +2,7 @@ import logging
 
 import pytest
 
+from e2e.localcluster.processes import free_port
 from workerscaler.streams import arrivals as arrivals_module
 from workerscaler.streams.arrivals import Arrivals
 from workerscaler.streams.lane import Network
@@ -109,6 +110,25 @@ async def test_denied_watching_is_reported_once_and_resumes(
     await until(lambda: arrivals.woken)
     begun, ended = (r.getMessage() for r in caplog.records if r.name.startswith("workerscaler"))
     assert "denies XREAD" in begun and ended.endswith("again")
+
+
+@pytest.mark.parametrize("flavour", ["redis7", "redis8", "valkey"])
+async def test_one_url_that_hides_a_cluster_is_watched_slot_by_slot(
+    start_redis, watchers, until, caplog, flavour
+):
+    redis = start_redis("cluster-enabled yes", f"cluster-port {free_port()}", flavour=flavour)
+    client, arrivals = redis.client(), watchers(redis.url)
+    client.execute_command("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
+    await until(lambda: "cluster_state:ok" in client.execute_command("CLUSTER", "INFO"))
+    streams = [f"jobs-{n}" for n in range(arrivals_module.MOST_BLOCKED_SLOTS + 2)]
+    for stream in streams:
+        arrivals.on(stream)
+    await until(lambda: blocked(client) == arrivals_module.MOST_BLOCKED_SLOTS)
+    for count, stream in enumerate(reversed(streams), 1):
+        client.xadd(stream, {"n": 1})
+        await until(lambda count=count: len(arrivals.woken) >= count)
+    assert arrivals.woken == [(stream, "me") for stream in reversed(streams)]
+    assert "can't watch" not in caplog.text
 
 
 async def test_watching_outlives_a_restart(redis_server, watchers, until, monkeypatch):

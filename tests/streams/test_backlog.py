@@ -1,13 +1,18 @@
 """The backlog equals a plain count, whatever was done to the stream."""
 
 import contextlib
+import math
 import random
 
 import pytest
 import redis
 
+from e2e.localcluster.redis_topologies import wait_replicated
+from workerscaler.streams import lane
 from workerscaler.streams.backlog import GroupReader
+from workerscaler.streams.counting import Limits
 from workerscaler.streams.failures import ReadError
+from workerscaler.streams.lane import Network
 
 
 class Stream:
@@ -158,6 +163,63 @@ async def test_random_histories_with_the_removals_of_redis_8(start_redis, connec
     client, connected = server.client(), connect(server.url)
     for seed in range(15):
         await compare_random_history(Redis8Stream(client, references), connected, seed)
+
+
+def catch_up(master, replica):
+    """WAIT has the master ask at once how far the replica is."""
+    master.set("marker", 1)
+    assert master.wait(1, 60_000) == 1
+    return replica
+
+
+async def test_random_histories_with_replicas_and_promotions(pair, connect, monkeypatch):
+    monkeypatch.setattr(lane, "ROLE_FRESH_FOR", 0)
+    master, replica = (each.client(single_connection_client=True) for each in pair)
+    servers = [connect(each.url) for each in pair]  # the master's first
+    for seed in range(6):
+        dice, stream, history = random.Random(seed), Stream(master), []
+        stream.recreate(40)
+        # Readers that follow the master, that stay with each server, and that land on either.
+        places = [lambda: servers[0], lambda d=dice: d.choice(servers)]
+        places += [lambda kept=kept: kept for kept in servers]
+        readers = [(GroupReader("jobs", "crew"), place, p) for place in places for p in (1, 0.3)]
+        for turn in range(30):
+            if turn == 15:
+                replica.replicaof("NO", "ONE")
+                master.replicaof("127.0.0.1", replica.config_get("port")["port"])
+                master, replica = replica, master
+                wait_replicated(master, replica)
+                stream.client = master
+                servers.reverse()
+            step = random_step(stream, dice) if seed % 2 else (dice.choice(["add", "take"]), 2)
+            history.append(step)
+            getattr(stream, step[0])(*step[1:])
+            truths = [stream.truth(), Stream(catch_up(master, replica)).truth()]
+            for reader, place, chance in readers:
+                if dice.random() < chance:
+                    backlog = await reader.read(server := place(), quick=dice.random() < 0.3)
+                    truth = truths[servers.index(server)]
+                    assert (backlog.lag, backlog.pending) == truth, (seed, chance, history)
+                    assert backlog.lower_bound == backlog.demoted
+                    assert not (backlog.demoted and server is servers[0])
+
+
+@pytest.mark.parametrize("reply_limit", [Network.reply_limit, 15_000])  # or too small for the ends
+async def test_an_unfinished_count_does_not_vouch_for_a_promoted_replica(
+    pair, connect, fill, reply_limit
+):
+    master, replica = (each.client(single_connection_client=True) for each in pair)
+    fill(master, 605, 1, size=10_000)
+    Stream(master).take(299)
+    catch_up(master, replica).replicaof("NO", "ONE")
+    server = connect(pair[1].url, Network(timeout=60, reply_limit=reply_limit))
+    reader = GroupReader("jobs", "crew", Limits(math.inf, 2**19))
+    backlog = await reader.read(server)
+    assert backlog.lower_bound and 0 < backlog.lag <= 305
+
+    Stream(replica).take(300)
+    backlog = await reader.read(server)
+    assert (backlog.lag, backlog.lower_bound) == (5, False)
 
 
 async def test_a_false_entries_read_is_not_believed(any_redis, connect, fill):

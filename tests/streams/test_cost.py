@@ -43,6 +43,24 @@ async def test_a_healthy_stream_costs_the_same_at_any_length(start_redis, connec
     assert (backlog.lag, commands) == (13_001, 5) and sent < 2000
 
 
+@pytest.mark.parametrize("flavour", ["redis7", "redis8", "valkey"])
+async def test_a_new_connection_costs_only_what_was_delivered_meanwhile(
+    start_redis, connect, fill, flavour
+):
+    redis = start_redis(flavour=flavour)
+    client, server = fill(redis.client(), 20_000, 5000), connect(redis.url)
+    reader = GroupReader("jobs", "crew", BYTES_ONLY)
+    await reader.read(server)
+    server.close()
+    backlog, commands, _ = await measured(client, reader.read(server))
+    assert (backlog.lag, commands) == (15_000, 2)
+
+    server.close()
+    client.xreadgroup("crew", "pod", {"jobs": ">"}, 100)
+    backlog, _, sent = await measured(client, reader.read(server))
+    assert (backlog.lag, backlog.lower_bound) == (14_900, False) and sent < 10_000
+
+
 async def test_a_million_entries(any_redis, connect, fill):
     client, server = fill(any_redis.client(), 1_000_000, 10), connect(any_redis.url)
     client.xdel("jobs", "900000-0")
@@ -69,7 +87,9 @@ async def test_a_count_of_large_entries_goes_on_over_several_reads(any_redis, co
     client, server = fill(any_redis.client(), 60, size=MIB), connect(any_redis.url)
     client.xgroup_setid("jobs", "crew", "30-0")
     reader, seen = GroupReader("jobs", "crew", BYTES_ONLY), []
-    for _ in range(5):
+    for turn in range(5):
+        if turn < 4:
+            server.close()  # a count outlives its connection
         backlog, _, sent = await measured(client, reader.read(server))
         seen.append((backlog.lag, backlog.lower_bound))
         assert sent < 20 * MIB

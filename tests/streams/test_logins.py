@@ -3,6 +3,7 @@
 import contextlib
 import re
 import socket
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote
 
@@ -86,6 +87,23 @@ async def test_a_missing_password_is_named(start_redis, connect):
     assert reason == "RedisAuthFailed" and "needs a password" in message
 
 
+async def test_a_lone_word_in_a_url_is_a_password_or_a_user(start_any, connect, fill):
+    redis = start_any("requirepass hunter2", "user ada on nopass ~* +@read")
+    client = fill(redis.client(password="hunter2"), 3)
+    assert await lag(connect(f"redis://hunter2@{redis.address}")) == 3
+    assert client.execute_command("ACL", "LOG") == []
+    assert await lag(connect(f"redis://ada@{redis.address}")) == 3
+    client.execute_command("ACL", "SETUSER", "ada", ">hers")
+    assert await lag(connect(f"redis://ada@{redis.address}", password=b"hers")) == 3
+    assert await lag(connect(f"redis://hers@{redis.address}", username=b"ada")) == 3
+    assert (await failure(connect(f"redis://ada@{redis.address}")))[0] == "RedisAuthFailed"
+
+
+async def test_options_for_the_apps_client_change_nothing(any_redis, connect, fill):
+    fill(any_redis.client(), 9, 2)
+    assert await lag(connect(f"redis://localhost:{any_redis.port}?family=6&protocol=3")) == 7
+
+
 def has_ipv6():
     with contextlib.suppress(OSError), socket.create_server(("::1", 0), family=socket.AF_INET6):
         return True
@@ -129,6 +147,15 @@ async def test_tls_needs_a_trusted_authority(tls_url, connect, authority, tmp_pa
 async def test_a_bad_certificate_is_explained(tls_url, connect, authority, issued, why):
     reason, message = await failure(connect(tls_url(**issued), tls=authority.files()))
     assert reason == "RedisTLSFailed" and why in message
+
+
+async def test_the_name_to_verify_can_be_given(tls_url, connect, authority):
+    url, files = tls_url(hosts=["db.test"]), authority.files()
+    assert await lag(connect(url, tls=replace(files, server_name="db.test"))) == 3
+    assert await lag(connect(f"{url}?ssl_check_hostname=no&ssl_ca_data={quote(files.ca)}")) == 3
+    assert (await failure(connect(f"{url}?ssl_check_hostname=no")))[0] == "RedisTLSFailed"
+    reason, message = await failure(connect(tls_url(), tls=replace(files, server_name="db.test")))
+    assert reason == "RedisTLSFailed" and "not valid for 'db.test'" in message
 
 
 async def test_mutual_tls(tls_url, connect, authority, tmp_path):

@@ -8,6 +8,7 @@ from workerscaler.api.base import Model, ObjectName, rules
 
 _ONE_WAY = "set exactly one of url, urlSecretRef, sentinel and cluster"
 _HOST_PORT = r"^(\[[0-9a-fA-F:.]+\]|[A-Za-z0-9_.-]+)(:[0-9]{1,5})?$"
+_SERVER_NAME = r"^([A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*|[0-9a-fA-F:]+)$"
 Addresses = Annotated[
     tuple[Annotated[str, Field(max_length=300, pattern=_HOST_PORT)], ...],
     Field(min_length=1, max_length=16),
@@ -28,6 +29,8 @@ class Sentinel(Model):
     """The name under which they monitor the master."""
     database: int = Field(default=0, ge=0, le=65535)
     """The database number on the master."""
+    username: str | None = Field(default=None, min_length=1, max_length=256)
+    """The ACL user of the sentinels themselves."""
     password_secret_ref: SecretKeyRef | None = None
     """The password of the sentinels themselves."""
 
@@ -43,6 +46,8 @@ class Tls(Model):
     the system's authorities are trusted."""
     insecure_skip_verify: bool = False
     """Accept any certificate."""
+    server_name: str | None = Field(default=None, max_length=253, pattern=_SERVER_NAME)
+    """The name that every server's certificate must have, in place of the host connected to."""
 
 
 class RedisSpec(Model):

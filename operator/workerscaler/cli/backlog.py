@@ -45,6 +45,8 @@ async def _read(args: argparse.Namespace) -> "Backlog":
 
 
 def _note(backlog: "Backlog", args: argparse.Namespace) -> str | None:
+    if backlog.demoted:
+        return "the server is a replica and no longer the master, so these are lower bounds"
     if backlog.missing == "stream":
         return f"stream {args.stream!r} does not exist"
     if backlog.missing == "group":

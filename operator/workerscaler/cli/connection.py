@@ -19,14 +19,16 @@ def connection_settings(parser: argparse.ArgumentParser) -> None:
     setting(parser, "--url", help=f"the Redis URL; with no address at all, {DEFAULT_URL}")
     setting(parser, "--sentinel", repeated=True, metavar="HOST:PORT", help="Sentinels to ask")
     setting(parser, "--sentinel-master", metavar="NAME", help="the master's name")
+    setting(parser, "--sentinel-username", metavar="NAME", help="the Sentinels' own ACL user")
     setting(parser, "--sentinel-password", metavar="TEXT", help="the Sentinels' own password")
-    setting(parser, "--cluster", repeated=True, metavar="HOST:PORT", help="nodes of a Cluster")
+    setting(parser, "--cluster", repeated=True, metavar="HOST:PORT", help="Cluster nodes or URLs")
     setting(parser, "--database", type=COUNT_OR_ZERO, metavar="N", help="the database's number")
     setting(parser, "--username", metavar="NAME", help="the ACL user")
     setting(parser, "--password", metavar="TEXT", help="the password; better set in the variable")
     setting(parser, "--tls", action="store_true", help="use TLS, as any other --tls flag does")
     for flag, what in (("ca", "CA"), ("cert", "client certificate"), ("key", "client key")):
         setting(parser, f"--tls-{flag}", metavar="PEM", help=f"the {what}: a file, or its text")
+    setting(parser, "--tls-server-name", metavar="NAME", help="the name to verify, if not the host")
     setting(parser, "--tls-insecure", action="store_true", help="don't verify the server")
     timeout = "how long Redis may take to answer"
     setting(parser, "--redis-timeout", type=SECONDS, default=10, metavar="SECONDS", help=timeout)
@@ -60,12 +62,32 @@ def _located(args: argparse.Namespace) -> "Endpoint":
             tuple(parse_address(text, 26379, "--sentinel") for text in args.sentinel),
             mode="sentinel",
             master_name=args.sentinel_master,
+            sentinel_username=_secret(args.sentinel_username),
             sentinel_password=_secret(args.sentinel_password),
         )
+    has_files = bool(args.tls_ca or args.tls_cert)
     if args.cluster:
-        nodes = tuple(parse_address(text, 6379, "--cluster") for text in args.cluster)
-        return Endpoint(nodes, mode="cluster")
-    return parse_url((args.url or DEFAULT_URL).removeprefix("\ufeff"), "--url")
+        return _cluster(args.cluster, has_files)
+    url = (args.url or DEFAULT_URL).removeprefix("\ufeff")
+    return parse_url(url, "--url", tls_files_given=has_files)
+
+
+def _cluster(nodes: list[str], has_files: bool) -> "Endpoint":
+    """Providers hand out a Cluster's address as a URL, whose login and TLS hold for all nodes."""
+    from workerscaler.streams.endpoint import Endpoint, parse_address, parse_url
+
+    addresses, logins = [], set()
+    for node in nodes:
+        if "://" in node:
+            endpoint = parse_url(node, "--cluster", tls_files_given=has_files)
+            addresses.append(endpoint.addresses[0])
+            logins.add(replace(endpoint, addresses=()))
+        else:
+            addresses.append(parse_address(node, 6379, "--cluster"))
+    if len(logins) > 1:
+        raise UserError("the URLs in --cluster must differ only in their host and port")
+    login = logins.pop() if logins else Endpoint(())
+    return replace(login, addresses=tuple(addresses), mode="cluster")
 
 
 def _secret(text: str | None) -> bytes | None:
@@ -74,14 +96,24 @@ def _secret(text: str | None) -> bytes | None:
 
 
 def _tls(args: argparse.Namespace, from_url: "TlsFiles | None") -> "TlsFiles | None":
-    from workerscaler.streams.endpoint import TlsFiles
+    from workerscaler.streams.endpoint import TlsFiles, is_host
 
     if bool(args.tls_cert) != bool(args.tls_key):
         raise UserError("--tls-cert and --tls-key go together")
-    if not (args.tls or args.tls_ca or args.tls_cert or args.tls_insecure):
+    name = args.tls_server_name or None
+    if name and not (is_host(name) and all(0 < len(label) < 64 for label in name.split("."))):
+        raise UserError("--tls-server-name takes a host name, with no scheme or port")
+    if not (args.tls or args.tls_ca or args.tls_cert or args.tls_insecure or name):
         return from_url
-    verify = not args.tls_insecure and (from_url is None or from_url.verify)
-    return TlsFiles(_pem(args.tls_ca), _pem(args.tls_cert), _pem(args.tls_key), verify=verify)
+    tls = from_url or TlsFiles()
+    return replace(
+        tls,
+        ca=_pem(args.tls_ca) or tls.ca,
+        certificate=_pem(args.tls_cert),
+        key=_pem(args.tls_key),
+        verify=tls.verify and not args.tls_insecure,
+        server_name=name,
+    )
 
 
 def _pem(given: str | None) -> bytes | None:

@@ -43,11 +43,7 @@ class Connection:
             redis = {"cluster": {"addresses": self._addresses()}}
             if database:
                 self.notes.dropped("databaseIndex: a Cluster has only database 0")
-        if username := self.parameters.get("username"):
-            try:
-                redis["username"] = self._text("username", username)
-            except _Unseen as unseen:
-                self.notes.to_do(f"{unseen}, or set redis.username")
+        redis |= self._username("username", "redis.username")
         redis |= self._password("password")
         if tls or (tls is not None and mode != "standalone"):
             redis["tls"] = tls
@@ -70,12 +66,11 @@ class Connection:
     def _sentinel(self, database: int) -> Json:
         if not (master := self.parameters.get("sentinelMaster")):
             raise Unconvertible("sentinelMaster is missing")
-        if self.parameters.get("sentinelUsername"):
-            self.notes.to_do("sentinelUsername has no equal: sentinels must let in user default")
         return {
             "addresses": self._addresses(),
             "masterName": self._text("master's name", master),
             "database": database,
+            **self._username("sentinelUsername", "redis.sentinel.username"),
             **self._password("sentinelPassword"),
         }
 
@@ -113,6 +108,14 @@ class Connection:
             self.notes.changed(
                 f"the host {match[1]} now means a Service in the scaler's namespace, not in KEDA's"
             )
+
+    def _username(self, name: str, field: str) -> Json:
+        if value := self.parameters.get(name):
+            try:
+                return {"username": self._text(name, value)}
+            except _Unseen as unseen:
+                self.notes.to_do(f"{unseen}, or set {field}")
+        return {}
 
     def _password(self, name: str) -> Json:
         if not (value := self.parameters.get(name)):

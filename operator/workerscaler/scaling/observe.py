@@ -16,12 +16,16 @@ from workerscaler.scaling.caches import Scaler
 from workerscaler.scaling.connections import Connections
 from workerscaler.streams import pending
 from workerscaler.streams.backlog import MISSING_REASONS, Backlog, GroupReader
-from workerscaler.streams.failures import ReadError
+from workerscaler.streams.failures import ReadError, TooLarge
 from workerscaler.streams.pool import Shared
+from workerscaler.streams.replies import understood
 from workerscaler.streams.server import Server
 
-_UNLISTED = Holder("(unknown, as XINFO CONSUMERS is denied)", 1, 0.0)
+_UNLISTED = Holder("(unknown, as the consumers could not be listed)", 1, 0.0)
 _READING = Finding(True, "BacklogRead", "the backlog is being read")
+_DEMOTED = _READING._replace(
+    message="the backlog is a lower bound: Redis has become a replica, and may be out of date"
+)
 
 
 @dataclass(slots=True)
@@ -60,11 +64,12 @@ class Reading:
 
 
 class _Stream:
-    __slots__ = ("ignored", "probe", "reader", "ref")
+    __slots__ = ("finder", "idle_rest_until", "ignored", "probe", "reader", "ref")
 
     def __init__(self, ref: StreamRef) -> None:
         self.ref, self.ignored = ref, 0
         self.reader, self.probe = GroupReader(ref.name, ref.group), pending.TrimProbe()
+        self.finder, self.idle_rest_until = pending.HolderFinder(), 0.0
 
     async def read(
         self, server: Server, spec: ScalerSpec, *, quick: bool, patience: float
@@ -84,20 +89,34 @@ class _Stream:
         self, server: Server, spec: ScalerSpec, reading: StreamReading, patience: float
     ) -> None:
         where = (server, self.ref.name, self.ref.group)
-        seconds = spec.ignore_pending_after_seconds
-        idle = await pending.idle_entries(*where, seconds) if seconds else dict[str, int]()
+        backlog, now = reading.backlog, time.monotonic()
+        idle = await self._idle_entries(server, spec.ignore_pending_after_seconds, now)
         self.ignored = sum(idle.values())
-        try:
-            for consumer in await pending.holders(*where):
-                counts = consumer.entries > idle.get(consumer.name, 0)
-                (reading.holders if counts else reading.ignored_holders).append(Holder(*consumer))
-        except ReadError as error:
-            if error.reason != "RedisPermissionDenied":
-                raise
-            reading.holders.append(_UNLISTED)
-        with contextlib.suppress(ReadError):  # it only explains, and decides nothing
-            lost = await self.probe.look(*where, now=time.monotonic(), every=patience / 2)
+        consumers = await self.finder.find(
+            *where, consumers=backlog.consumers, pending=backlog.pending, now=now
+        )
+        if consumers is None and self.ignored < backlog.pending:
+            reading.holders.append(_UNLISTED)  # it matches no pod, so any may be busy
+        for consumer in consumers or ():
+            counts = consumer.entries > idle.get(consumer.name, 0)
+            (reading.holders if counts else reading.ignored_holders).append(Holder(*consumer))
+        # It only explains, and decides nothing.
+        with contextlib.suppress(ReadError), understood(server):
+            lost = await self.probe.look(*where, now=now, every=patience / 2)
             reading.trimmed = lost.id if lost else None
+
+    async def _idle_entries(
+        self, server: Server, seconds: int | None, now: float
+    ) -> dict[str, int]:
+        if seconds and now >= self.idle_rest_until:
+            try:
+                with understood(server):
+                    return await pending.idle_entries(
+                        server, self.ref.name, self.ref.group, seconds
+                    )
+            except TooLarge:  # all of them count, which errs on the side of more pods
+                self.idle_rest_until = now + pending.TOO_LARGE_REST
+        return {}
 
 
 @dataclass(slots=True)
@@ -146,6 +165,8 @@ class Observer:
 
 
 def _readiness(streams: list[StreamReading]) -> Finding:
+    if any(stream.backlog.demoted for stream in streams):
+        return _DEMOTED
     for missing, reason in MISSING_REASONS.items():
         for stream in streams:
             if stream.backlog.missing == missing:

@@ -6,14 +6,19 @@ import time
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
-from redis import exceptions
-
 from workerscaler.runtime.logs import Episode
 from workerscaler.runtime.tasks import Tasks, wait
 from workerscaler.streams.blocking import BlockingLink
-from workerscaler.streams.failures import ReadError, TooLarge, command_failure
+from workerscaler.streams.failures import (
+    ReadError,
+    TooLarge,
+    command_failure,
+    is_cross_slot,
+    is_demotion,
+)
 from workerscaler.streams.replies import EntryId, id_text, understood
 from workerscaler.streams.server import Server
+from workerscaler.streams.slots import MOVING
 from workerscaler.streams.wire import Command
 
 log = logging.getLogger(__name__)
@@ -26,7 +31,6 @@ MOST_BLOCKED_SLOTS = 8  # XREAD can't span Cluster slots; the rest are polled
 POLL_EVERY = 0.25
 
 Wake = Callable[[], None]
-_MOVING = (exceptions.AskError, exceptions.TryAgainError)
 
 
 class _Slot:
@@ -65,13 +69,16 @@ class Arrivals:
         if self._server.retired:
             return
         self._watchers.setdefault(stream, {})[who] = wake
+        self._join(stream, "$" if after is None else id_text(after), length)
+
+    def _join(self, stream: str, after: str, length: int | None) -> None:
         number = self._server.slot(stream)
         slot = self._slots.setdefault(number, _Slot())
         if stream not in slot.streams:
-            slot.streams[stream] = id_text(after) if after is not None else "$"
+            slot.streams[stream] = after
             slot.unsent.add(stream)
             slot.joined.set()
-            if after is None and length is not None:
+            if after == "$" and length is not None:
                 slot.lengths[stream] = length
         if not slot.served:
             slot.served = True
@@ -102,7 +109,7 @@ class Arrivals:
 
     async def _serve(self, number: int, slot: _Slot) -> None:
         """Keep one long read open for all of a slot's streams."""
-        link = BlockingLink(self._server)
+        link = BlockingLink(self._server, redirects=False)
         try:
             while slot.streams:
                 if len(self._blocking) < MOST_BLOCKED_SLOTS:
@@ -125,7 +132,7 @@ class Arrivals:
 
     async def _bridge(self, slot: _Slot) -> None:
         """A blocked read can't be added to. Short ones cover newcomers until it is renewed."""
-        link = BlockingLink(self._server)
+        link = BlockingLink(self._server, redirects=False)
         try:
             # The connection is kept a while for the next newcomer.
             while slot.served and (slot.unsent or await wait(slot.joined, LONG_BLOCK)):
@@ -154,15 +161,25 @@ class Arrivals:
                 before=[("XLEN", name) for name in by_length],
                 early=lambda lengths: self._compare(slot, by_length, lengths),
             )
-            if isinstance(reply, _MOVING) and self._server.endpoint.mode == "cluster":
-                self._fire(streams)  # the slot has moved, and reading the backlog finds it
-                await asyncio.sleep(POLL_EVERY)
+            if is_cross_slot(reply) and not self._spans_one_slot(streams):
+                self._split(slot)
             else:
-                self._deliver(reply, first)
+                await self._deliver(reply, streams)
         except TooLarge:
             await self._cut_off(streams)
         except ReadError as error:
             await self._pause(error)
+
+    def _spans_one_slot(self, streams: Iterable[str]) -> bool:
+        return self._server.sharded and len(set(map(self._server.slot, streams))) == 1
+
+    def _split(self, slot: _Slot) -> None:
+        """One URL has turned out to hide a Cluster, so give each slot a read of its own."""
+        self._server.sharded = True
+        streams, lengths = slot.streams, slot.lengths
+        slot.streams, slot.lengths, slot.unsent = {}, {}, set()
+        for stream, after in streams.items():
+            self._join(stream, after, lengths.get(stream))
 
     async def _poll(self, slot: _Slot, streams: dict[str, str]) -> None:
         first = next(iter(streams))
@@ -175,7 +192,7 @@ class Arrivals:
             replies = (await self._server.call(first, *commands, heavy=True)).replies
             self._compare(slot, by_length, replies)
             if by_id:
-                self._deliver(replies[-1], first)
+                await self._deliver(replies[-1], by_id)
         except TooLarge:
             await self._cut_off(streams)
         except ReadError as error:
@@ -187,9 +204,16 @@ class Arrivals:
             if watched and slot.lengths.setdefault(name, length) != length:
                 self._fire([name])
 
-    def _deliver(self, reply: list[list[bytes]] | Exception | None, key: str) -> None:
+    async def _deliver(
+        self, reply: list[list[bytes]] | Exception | None, streams: dict[str, str]
+    ) -> None:
+        moved = isinstance(reply, MOVING) and self._server.endpoint.mode == "cluster"
+        if moved or is_demotion(reply):
+            self._fire(streams)  # they are on another server, and reading the backlog finds it
+            await asyncio.sleep(POLL_EVERY)
+            return
         if isinstance(reply, Exception):
-            raise command_failure(reply, self._server, "XREAD", key)
+            raise command_failure(reply, self._server, "XREAD", next(iter(streams)))
         with understood(self._server):
             arrived = [found[0].decode() for found in reply or ()]
         self._trouble.end(f"watching for arrivals on {self._server} again")

@@ -1,17 +1,18 @@
 """The backlog of one consumer group, right in every state that a stream can be in.
 
-The `lag` of XINFO GROUPS is absent on Redis 6.2, nil after deletions, and too high after trimming.
-It is believed only once a count has agreed with it, and only while nothing has happened since that
-could have spoilt it. docs/backlog.md has the reasoning.
+The `lag` of XINFO GROUPS is absent on Redis 6.2, nil after deletions, and too high after trimming
+or a failover. It is believed only once a finished count has agreed with it, and only while nothing
+has happened since that could have spoilt it. docs/backlog.md has the reasoning.
 """
 
 import time
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from workerscaler.streams.counting import Counter, Limits
+from workerscaler.streams.counting import PAGE_BYTES, Counter, Limits
 from workerscaler.streams.failures import TooLarge
 from workerscaler.streams.group import Ends, Group
+from workerscaler.streams.lane import Answer
 from workerscaler.streams.replies import (
     LAST_POSSIBLE_ID,
     EntryId,
@@ -46,6 +47,8 @@ class Backlog:
     oldest: EntryId | None = None  # the first entry that waits, where known
     added: int | None = None
     skipped: int = 0
+    consumers: int = 0  # dead ones too
+    demoted: bool = False  # read from a former master, so more may be waiting elsewhere
 
 
 class GroupReader:
@@ -69,24 +72,32 @@ class GroupReader:
         """`enough`: counting may stop here. `counters`: find out `added` even if that takes
         another command. `quick`: skip the look at the oldest entry, and repeat the last counts
         if new ones would fetch large entries again so soon."""
-        with understood(server):
-            group = await self._look(server)
-            if isinstance(group, Backlog):
-                self._last = group
-                return group
-            backlog = None
-            if not (counters and group.added is None):
-                backlog = await self._from_counters(server, group, quick=quick)
-            if backlog is None and quick and time.monotonic() < self._rest_until:
-                last = self._last
-                return replace(last, cursor=group.cursor, length=group.length, added=group.added)
-            self._last = backlog or await self._from_entries(server, group, enough)
-            return self._last
-
-    async def _look(self, server: Server) -> Group | Backlog:
-        stream = self.stream
+        await server.confirm()
+        stream, demoted_before = self.stream, server.demoted_answers
         answer = await server.call(stream, ("XINFO", "GROUPS", stream), ("XLEN", stream))
-        groups, length = answer.replies
+        with understood(server):
+            group = self._look(server, answer)
+            if isinstance(group, Backlog):
+                backlog = self._last = group
+            else:
+                backlog = await self._measure(server, group, enough, quick=quick, counters=counters)
+        if server.demoted_answers > demoted_before:
+            return replace(backlog, lower_bound=True, demoted=True)
+        return backlog
+
+    async def _measure(
+        self, server: Server, group: Group, enough: int | None, *, quick: bool, counters: bool
+    ) -> Backlog:
+        backlog = None
+        if not (counters and group.added is None):
+            backlog = await self._from_counters(server, group, quick=quick)
+        if backlog is None and quick and time.monotonic() < self._rest_until:
+            return replace(self._last, cursor=group.cursor, length=group.length, added=group.added)
+        self._last = backlog or await self._from_entries(server, group, enough)
+        return self._last
+
+    def _look(self, server: Server, answer: Answer) -> Group | Backlog:
+        stream, (groups, length) = self.stream, answer.replies
         if is_missing(groups):
             return self._absent(Backlog(missing="stream", added=0))
         checked(groups, server, "XINFO", stream)
@@ -104,11 +115,25 @@ class GroupReader:
         self._counter.forget()
         return backlog
 
-    def _trusted_before(self, group: Group) -> Group | None:
-        """The last state in which `lag` was right, if it is recent and `group` follows from it."""
-        past = self._trusted
-        fresh = time.monotonic() - self._checked_at < RECHECK_AFTER
-        return past if past and fresh and group.follows(past) else None
+    def _recently_trusted(self) -> Group | None:
+        return self._trusted if time.monotonic() - self._checked_at < RECHECK_AFTER else None
+
+    async def _still_right(
+        self, server: Server, group: Group, ends: Ends, *, entry_size: int
+    ) -> bool:
+        """Whether `lag` was right before, and nothing but delivered entries was removed since."""
+        past = self._recently_trusted()
+        if past is None or not group.could_follow(past):
+            return False
+        if group.removed != past.removed and max(ends.first, ends.deleted or (0, 0)) > past.cursor:
+            return False
+        if group.follows(past):
+            return True
+        # This may be another server. Its `read` is right if it grew by what was delivered.
+        grown = (group.read or 0) - (past.read or 0)
+        return grown < (group.lag or 0) and grown == await self._counter.between(
+            server, past.cursor, group.cursor, entry_size=entry_size
+        )
 
     async def _from_counters(self, server: Server, group: Group, *, quick: bool) -> Backlog | None:
         """The answer at a constant cost, where there is one."""
@@ -118,6 +143,7 @@ class GroupReader:
             length=group.length,
             added=group.added,
             skipped=self._last.skipped,
+            consumers=group.consumers,
         )
         if not group.length:
             self._trusted, self._checked_at = group if group.lag == 0 else None, time.monotonic()
@@ -125,8 +151,8 @@ class GroupReader:
         if group.read is None and group.plausible:
             past = None  # with no counter to go wrong, the server went by the stream's ends
         else:
-            past = self._trusted_before(group)
-            if past is None or group.removed != past.removed:
+            past = self._recently_trusted()
+            if past is None or not group.follows(past) or group.removed != past.removed:
                 return None
 
         lag, oldest = group.lag or 0, None
@@ -160,7 +186,7 @@ class GroupReader:
             )
         except TooLarge:
             self._rest(server.network.reply_limit)
-            return self._without_entries(seen)
+            return await self._without_ends(server, seen, enough)
         groups, summary = answer.replies
         if is_missing(groups) or is_missing(summary):
             return self._absent(Backlog(missing="stream", added=0))
@@ -169,14 +195,13 @@ class GroupReader:
         if isinstance(group, Backlog):
             return group
 
-        past = self._trusted_before(group)
         complete, oldest, size, checked_at = True, None, 0, time.monotonic()
         if group.cursor >= ends.last:
             lag = 0
         elif group.cursor < ends.first:
             lag, oldest = group.length, ends.first
-        elif past and max(ends.first, ends.deleted or ends.first) <= past.cursor:
-            lag, checked_at = group.lag or 0, self._checked_at  # only delivered ones were removed
+        elif await self._still_right(server, group, ends, entry_size=answer.size // 2):
+            lag, checked_at = group.lag or 0, self._checked_at
             oldest = await self._first_after(server, group.cursor)
         else:
             if group.plausible and checked_at - self._full_count_at > FULL_COUNT_EVERY:
@@ -184,8 +209,6 @@ class GroupReader:
             lag, complete, oldest, size = await self._counter.count(
                 server, group, ends, entry_size=answer.size // 2, enough=enough
             )
-            if not complete and group.removed == 0 and group.plausible and (group.lag or 0) >= lag:
-                lag, complete = group.lag or 0, True  # too many to count, but none ever removed
 
         right = complete and group.lag == lag and group.added in (ends.added, None)
         self._trusted, self._checked_at = group if right else None, checked_at
@@ -199,23 +222,30 @@ class GroupReader:
             oldest=oldest,
             added=ends.added,
             skipped=self._last.skipped if group.lag is None or not complete else group.lag - lag,
+            consumers=group.consumers,
         )
 
     def _rest(self, fetched: float) -> None:
         owed = (fetched - QUICK_BYTES_FREE) / QUICK_BYTES_PER_SECOND
         self._rest_until = time.monotonic() + owed
 
-    def _without_entries(self, group: Group) -> Backlog:
-        """An entry at one end is too large to fetch, so nothing can be checked."""
+    async def _without_ends(self, server: Server, group: Group, enough: int | None) -> Backlog:
+        """An entry at one end is too large to fetch, so count as far as the entries allow."""
         self._trusted = None
-        whole = group.removed == 0 or group.read is None
-        lag = group.lag if group.plausible and whole else None
         if group.cursor == (0, 0):
-            lag = group.length
+            lag, complete = group.length, True
+        elif group.read is None and group.plausible:
+            lag, complete = group.lag or 0, True  # the server went by the stream's ends
+        else:
+            ends = Ends((0, 0), LAST_POSSIBLE_ID, group.length, group.added, LAST_POSSIBLE_ID)
+            lag, complete, *_ = await self._counter.count(
+                server, group, ends, entry_size=PAGE_BYTES, enough=enough
+            )
         return Backlog(
-            lag=lag or 0,
+            lag=lag,
             pending=group.pending,
-            lower_bound=lag is None,
+            lower_bound=not complete,
             cursor=group.cursor,
             length=group.length,
+            consumers=group.consumers,
         )

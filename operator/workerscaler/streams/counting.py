@@ -72,7 +72,6 @@ class _Memory(NamedTuple):
             intact = none_removed or (ends.deleted or (0, 0)) <= group.cursor
         return (
             intact
-            and group.connection == self.group.connection
             and group.cursor >= self.group.cursor
             and time.monotonic() - self.since < REMEMBER_FOR
         )
@@ -99,6 +98,10 @@ class Counter:
         memory = self._memory if self._memory and self._memory.stands(group, ends) else None
         known = memory.ids if memory else []
         known = known[bisect.bisect_right(known, group.cursor, key=entry_id) :]
+        # Another server that has the last of the ids was sent all the others before it.
+        elsewhere = memory and memory.group.connection != group.connection
+        if known and elsewhere and not await self._exists(server, known[-1]):
+            known = []
         after = entry_id(known[-1]) if known else group.cursor
         ahead = _Scan(f"({id_text(after)}", id_text(ends.last), len(known), after >= ends.last)
         ahead.ids, behind = known, _Scan("-", id_text(group.cursor))
@@ -113,6 +116,18 @@ class Counter:
             return Count((behind.length or 0) - behind.count, True, oldest, spent)
         # The caller has seen that the last entry lies after the cursor.
         return Count(ahead.count if ahead.done else max(ahead.count, 1), ahead.done, oldest, spent)
+
+    async def between(
+        self, server: Server, after: EntryId, last: EntryId, *, entry_size: int
+    ) -> int | None:
+        """The entries after one id and up to another, unless a limit ends the count."""
+        scan = _Scan(f"({id_text(after)}", id_text(last))
+        await self._scan(server, scan, scan, entry_size, None)
+        return scan.count if scan.done else None
+
+    async def _exists(self, server: Server, entry: bytes) -> bool:
+        found, _ = await _Scan(entry.decode(), entry.decode()).advance(server, self._stream, 1)
+        return bool(found)
 
     async def _scan(
         self, server: Server, ahead: _Scan, behind: _Scan, entry_size: int, enough: int | None

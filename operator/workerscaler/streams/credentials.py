@@ -32,16 +32,20 @@ def _tls(spec: Tls, secrets: Secrets) -> TlsFiles:
     if spec.secret_name and (bool(certificate) != bool(key) or not (ca or key)):
         needs = "needs ca.crt, or tls.crt with tls.key, or all three"
         raise ReadError("SecretNotFound", f"Secret {spec.secret_name} {needs}")
-    return TlsFiles(ca, certificate, key, verify=not spec.insecure_skip_verify)
+    return TlsFiles(
+        ca, certificate, key, verify=not spec.insecure_skip_verify, server_name=spec.server_name
+    )
 
 
 def endpoint_of(spec: RedisSpec, namespace: str, secrets: Secrets) -> Endpoint:
+    has_files = bool(spec.tls and spec.tls.secret_name)
     if sentinel := spec.sentinel:
         endpoint = Endpoint(
             tuple(parse_address(text, 26379, "each sentinel") for text in sentinel.addresses),
             mode="sentinel",
             database=sentinel.database,
             master_name=sentinel.master_name,
+            sentinel_username=sentinel.username.encode() if sentinel.username else None,
             sentinel_password=_value(secrets, sentinel.password_secret_ref),
         )
     elif spec.cluster:
@@ -49,9 +53,11 @@ def endpoint_of(spec: RedisSpec, namespace: str, secrets: Secrets) -> Endpoint:
         endpoint = Endpoint(nodes, mode="cluster")
     elif ref := spec.url_secret_ref:
         url = (_value(secrets, ref) or b"").decode("utf-8-sig", "replace")
-        endpoint = parse_url(url, f"the URL in key {ref.key} of Secret {ref.name}")
+        endpoint = parse_url(
+            url, f"the URL in key {ref.key} of Secret {ref.name}", tls_files_given=has_files
+        )
     else:
-        endpoint = parse_url(spec.url or "", "redis.url")
+        endpoint = parse_url(spec.url or "", "redis.url", tls_files_given=has_files)
     return replace(
         endpoint,
         addresses=tuple(qualify(address, namespace) for address in endpoint.addresses),

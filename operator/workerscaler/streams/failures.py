@@ -1,6 +1,7 @@
 """Why a read failed, as the reason that a scaler's Ready condition gives."""
 
 import os
+import re
 import socket
 import ssl
 
@@ -53,7 +54,7 @@ def connection_failure(error: Exception, where: object, *, timeout: float) -> Re
             return ReadError("RedisPermissionDenied", f"Redis at {where} denies SELECT")
         if "DB index" in str(error) or "SELECT is not allowed" in str(error):
             return ReadError("InvalidSpec", f"Redis at {where} has no such database")
-        if "authentication required" in str(error).lower():
+        if re.search("authentication required|already authenticated", str(error), re.IGNORECASE):
             return ReadError("RedisAuthFailed", f"Redis at {where} needs a password")
         return ReadError("RedisAuthFailed", f"Redis at {where} refused the username or password")
     if isinstance(error, exceptions.BusyLoadingError):
@@ -74,6 +75,21 @@ def connection_failure(error: Exception, where: object, *, timeout: float) -> Re
     if isinstance(error, exceptions.InvalidResponse):
         return Unreachable(where, "what answers there is not Redis")
     return Unreachable(where, "it closed the connection")
+
+
+def is_demotion(reply: object) -> bool:
+    """Whether only a server that has stopped being a master gives this reply."""
+    return isinstance(reply, exceptions.ResponseError) and (
+        isinstance(reply, exceptions.ReadOnlyError | exceptions.MasterDownError)
+        or str(reply).startswith("UNBLOCKED force unblock")
+    )
+
+
+def is_cross_slot(reply: object) -> bool:
+    """Whether the server, or the proxy before it, wants a command's keys in one slot."""
+    return isinstance(reply, exceptions.ClusterCrossSlotError) or (
+        isinstance(reply, exceptions.ResponseError) and "CROSSSLOT" in str(reply)
+    )
 
 
 def command_failure(error: Exception, where: object, command: str, key: str) -> ReadError:

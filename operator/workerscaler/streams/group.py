@@ -12,12 +12,14 @@ class Group(NamedTuple):
     lag: int | None
     length: int
     connection: int
+    consumers: int = 0
 
     @classmethod
     def parse(cls, info: dict[bytes, Any], length: int, connection: int) -> Self:
         cursor = entry_id(info[b"last-delivered-id"])
         read, lag = info.get(b"entries-read"), info.get(b"lag")
-        return cls(cursor, int(info[b"pending"]), read, lag, int(length), connection)
+        pending, consumers = int(info[b"pending"]), int(info.get(b"consumers", 0))
+        return cls(cursor, pending, read, lag, int(length), connection, consumers)
 
     @property
     def added(self) -> int | None:
@@ -32,12 +34,19 @@ class Group(NamedTuple):
         return self.lag is not None and 0 <= self.lag <= self.length
 
     def follows(self, past: "Group") -> bool:
-        """Whether the counters have only moved forward since `past`, on the same server."""
+        """Whether the counters have only moved forward since `past`, on the same server.
+
+        Counters that stand where they stood are as right on another server as they were."""
+        same = self.connection == past.connection or self.cursor == past.cursor
+        return same and self.could_follow(past)
+
+    def could_follow(self, past: "Group") -> bool:
+        """Whether the counters have only moved forward, though perhaps not by enough: a replica
+        on Redis 7.0 moves its cursor and leaves `read` behind."""
         if self.read is None or past.read is None:
             return False
         return (
             self.plausible
-            and self.connection == past.connection
             and self.cursor >= past.cursor
             and self.read >= past.read
             and (self.cursor > past.cursor) == (self.read > past.read)

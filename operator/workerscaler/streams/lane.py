@@ -14,7 +14,13 @@ from workerscaler.streams.endpoint import Address, Endpoint
 from workerscaler.streams.failures import ReadError, TooLarge, Unreachable
 from workerscaler.streams.guard import AddressGuard
 from workerscaler.streams.meter import Boastful
+from workerscaler.streams.node import Node
+from workerscaler.streams.replies import role_in
 from workerscaler.streams.wire import Command, Wire
+
+ROLE_FRESH_FOR = 1.0  # for a worker, which a demoted master refuses anyway
+# Unlike ROLE and INFO, no ACL can deny it. With no argument it changes nothing.
+HELLO: Command = ("HELLO",)
 
 _connections = itertools.count(1)
 
@@ -46,6 +52,8 @@ class Answer(NamedTuple):
     replies: list[Any]
     size: int
     connection: int  # another number may mean another server behind the address
+    replica: bool = False
+    demoted: bool = False  # from a replica that stands where the master stood
 
 
 class _Request(NamedTuple):
@@ -61,7 +69,13 @@ def _outage(address: Address, breaker: Breaker) -> Unreachable:
 
 class Lane:
     def __init__(
-        self, address: Address, endpoint: Endpoint, network: Network, *, batch: int
+        self,
+        address: Address,
+        endpoint: Endpoint,
+        network: Network,
+        *,
+        batch: int,
+        node: Node | None = None,
     ) -> None:
         self._wire = network.wire(address, endpoint)
         self._tls = endpoint.tls is not None
@@ -70,6 +84,10 @@ class Lane:
         self._queue: collections.deque[_Request] = collections.deque()
         self._task: asyncio.Task[None] | None = None
         self._connection = 0
+        self._node, self._generation = node or Node(), 0
+        self._asks_role = node is not None and endpoint.mode != "cluster"  # there replicas redirect
+        self._role: bytes | None = None  # None too where a proxy does not say
+        self._role_until = 0.0
 
     async def call(self, commands: list[Command]) -> Answer:
         request = _Request(commands, asyncio.get_running_loop().create_future())
@@ -97,6 +115,10 @@ class Lane:
         if not breaker.allows(time.monotonic()):
             self._fail(len(self._queue), _outage(address, breaker), "BreakerOpen")
             return
+        generation = self._node.generation()
+        if generation != self._generation:
+            self._wire.drop()
+            self._generation = generation
         reused = self._wire.is_connected
         try:
             await self._exchange()
@@ -104,6 +126,8 @@ class Lane:
         except Exception as error:
             self._wire.drop()
             failure = self._wire.failure(error, network.timeout)
+            if reused and isinstance(failure, Unreachable):
+                self._node.renew()  # or the others might stay with another server than this one
             if isinstance(failure, Boastful):
                 breaker.answered()
                 self._wire.parse_in_python()  # and all are sent again
@@ -126,15 +150,40 @@ class Lane:
         async with asyncio.timeout(network.timeout):
             if not self._wire.is_connected:
                 await self._wire.open()
-                self._connection = next(_connections)
+                self._connection, self._role = next(_connections), None
+                if self._asks_role:
+                    await self._wire.send([HELLO])
+                    await self._receive_role()
             batch = list(itertools.islice(self._queue, self._batch))
-            await self._wire.send([command for request in batch for command in request.commands])
+            commands = [command for request in batch for command in request.commands]
+            if self._role and time.monotonic() >= self._role_until:
+                await self._wire.send([HELLO, *commands])
+                before = self._role
+                await self._receive_role()
+                if before == b"master" and self._role == b"replica":
+                    self._node.saw_demotion()
+                    return  # and all are sent again, on a new connection
+                if before == b"replica":
+                    # A replica's counters can drift, so no answer vouches for the next.
+                    self._connection = next(_connections)
+            else:
+                await self._wire.send(commands)
+            replica = self._role == b"replica"
+            source = (self._connection, replica, replica and self._node.doubts_replicas)
             for request in batch:
                 replies, size = await self._wire.receive(len(request.commands), network.reply_limit)
                 self._queue.popleft()
                 network.outcomes["ok"] += 1
                 if not request.answer.done():
-                    request.answer.set_result(Answer(replies, size, self._connection))
+                    request.answer.set_result(Answer(replies, size, *source))
+
+    async def _receive_role(self) -> None:
+        (reply,), _ = await self._wire.receive(1, self._network.reply_limit)
+        self._role = role_in(reply)
+        replica = self._role == b"replica"
+        self._node.saw_role(replica=replica)
+        each_time = replica or self._network.tenants
+        self._role_until = 0.0 if each_time else time.monotonic() + ROLE_FRESH_FOR
 
     def _fail(self, count: int, failure: ReadError, outcome: str = "") -> None:
         for _ in range(count):

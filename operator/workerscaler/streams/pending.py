@@ -1,15 +1,22 @@
-"""Who holds a group's pending entries, and for how long."""
+"""Who holds a group's pending entries, and for how long.
+
+Dead consumers are rarely deleted, so a group can have hundreds of thousands. XINFO GROUPS tells
+how many there are, and how many entries are pending, before anything lists them.
+"""
 
 import collections
 from typing import Any, NamedTuple
 
 from workerscaler.api.consumers import PARKED
-from workerscaler.streams.failures import TooLarge
-from workerscaler.streams.replies import checked, fields, is_missing, text
+from workerscaler.streams.failures import ReadError, TooLarge
+from workerscaler.streams.replies import checked, fields, is_missing, text, understood
 from workerscaler.streams.server import Server
 from workerscaler.streams.wire import Command
 
 MOST_IGNORED = 50_000
+MOST_LISTED = 1000  # rows of XINFO CONSUMERS or XPENDING that are worth a tick
+MOST_SUMMARIZED = 20_000  # holders in XPENDING's summary, whose rows are much smaller
+TOO_LARGE_REST = 600.0
 
 
 class Consumer(NamedTuple):
@@ -38,14 +45,64 @@ async def holders(server: Server, stream: str, group: str) -> list[Consumer]:
     ]
 
 
+def _is_released(row: list[Any]) -> bool:
+    """XNACK leaves an entry pending with no consumer and an idle time of -1: it waits for one."""
+    return bool(row[2] < 0)
+
+
+async def _holders_by_entry(server: Server, stream: str, group: str) -> list[Consumer]:
+    command = ("XPENDING", stream, group, "-", "+", 2 * MOST_LISTED)
+    rows = await _rows(server, stream, command, heavy=True)
+    if len(rows) == 2 * MOST_LISTED:  # many were taken since they were counted
+        return await _holders_by_summary(server, stream, group)
+    held = collections.Counter(text(row[1]) for row in rows if not _is_released(row))
+    return [Consumer(name, entries, 0.0) for name, entries in held.items()]
+
+
+async def _holders_by_summary(server: Server, stream: str, group: str) -> list[Consumer]:
+    summary = await _rows(server, stream, ("XPENDING", stream, group), heavy=True)
+    held = summary[3] if summary else None
+    return [Consumer(text(name), int(entries), 0.0) for name, entries in held or ()]
+
+
+class HolderFinder:
+    """Asks who holds work, in the most telling way that the group's size allows."""
+
+    def __init__(self) -> None:
+        self._rest_until: dict[object, float] = {}
+
+    async def find(
+        self, server: Server, stream: str, group: str, *, consumers: int, pending: int, now: float
+    ) -> list[Consumer] | None:
+        """None if that can't be learned. Only XINFO CONSUMERS knows idle times."""
+        ways = (
+            (holders, consumers <= MOST_LISTED),
+            # The summary's reply is small, but the server walks over every consumer to make it.
+            (_holders_by_entry, pending <= MOST_LISTED),
+            (_holders_by_summary, min(consumers, pending) <= MOST_SUMMARIZED),
+        )
+        for way, affordable in ways:
+            if affordable and now >= self._rest_until.get(way, now):
+                try:
+                    with understood(server):
+                        return await way(server, stream, group)
+                except TooLarge:
+                    self._rest_until[way] = now + TOO_LARGE_REST
+                except ReadError as error:
+                    if error.reason != "RedisPermissionDenied":
+                        return None
+        return None
+
+
 async def idle_entries(
     server: Server, stream: str, group: str, seconds: int
 ) -> collections.Counter[str]:
     """For each consumer, how many of its entries have been idle for this long."""
     command = ("XPENDING", stream, group, "IDLE", seconds * 1000, "-", "+", MOST_IGNORED)
     rows = await _rows(server, stream, command, heavy=True)
-    # A parked entry is idle by design, and needs a pod to run its retry.
-    return collections.Counter(name for row in rows if (name := text(row[1])) not in PARKED)
+    # A parked or released entry is idle by design, and needs a pod to run it again.
+    names = (text(row[1]) for row in rows if not _is_released(row))
+    return collections.Counter(name for name in names if name not in PARKED)
 
 
 class TrimProbe:

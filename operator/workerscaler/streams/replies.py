@@ -27,6 +27,15 @@ def text(raw: bytes) -> str:
     return raw.decode("utf-8", "backslashreplace")
 
 
+def role_in(hello: object) -> bytes | None:
+    """`master` or `replica`, if a reply to HELLO says which."""
+    if isinstance(hello, list) and b"role" in hello[:-1]:
+        role = hello[hello.index(b"role") + 1]
+        if role in (b"master", b"replica"):
+            return bytes(role)
+    return None
+
+
 def is_missing(reply: object) -> bool:
     """Whether this is the error for a stream or a group that does not exist."""
     return isinstance(reply, Exception) and str(reply).startswith(("no such key", "NOGROUP"))

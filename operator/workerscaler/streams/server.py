@@ -6,31 +6,23 @@ connections.
 """
 
 import asyncio
-import time
+import functools
 from dataclasses import replace
+from typing import Any
 
-from redis import exceptions
 from redis.crc import key_slot
 
 from workerscaler.streams.endpoint import Address, Endpoint
-from workerscaler.streams.failures import ReadError, Unreachable
-from workerscaler.streams.lane import Answer, Lane, Network
-from workerscaler.streams.replies import understood
+from workerscaler.streams.failures import Unreachable, is_demotion
+from workerscaler.streams.lane import HELLO, Answer, Lane, Network
+from workerscaler.streams.node import Node
+from workerscaler.streams.sentinels import MASTER_FRESH_FOR as MASTER_FRESH_FOR
+from workerscaler.streams.sentinels import Sentinels
+from workerscaler.streams.slots import MOST_NODES, MOVING, Route, SlotMap
+from workerscaler.streams.slots import MOST_REDIRECTS as MOST_REDIRECTS
 from workerscaler.streams.wire import Command, Wire
 
-MASTER_FRESH_FOR = 2.0  # a deposed master that is cut off goes on answering
-MOST_REDIRECTS = 5
-MOST_NODES = 256
 _BATCH = {"light": 500, "heavy": 8, "sentinel": 1}
-
-
-def _no_master(reply: object, sentinel: Address, name: str) -> ReadError:
-    if isinstance(reply, exceptions.NoPermissionError):
-        message = f"Sentinel at {sentinel} denies SENTINEL GET-MASTER-ADDR-BY-NAME"
-        return ReadError("RedisPermissionDenied", message)
-    if reply is None:
-        return ReadError("InvalidSpec", f"Sentinel at {sentinel} names no master {name!r}")
-    return ReadError("InvalidSpec", f"the server at {sentinel} is not a Sentinel")
 
 
 class Server:
@@ -38,10 +30,11 @@ class Server:
         self.endpoint = endpoint
         self.network = network
         self._lanes: dict[tuple[Address, str], Lane] = {}
-        self._known = list(endpoint.addresses)  # nodes or sentinels, the best first
-        self._slots: dict[int, Address] = {}
-        self._master: asyncio.Task[Address] | None = None
-        self._master_until = 0.0
+        self._nodes: dict[Address, Node] = {}
+        self._slots = SlotMap(endpoint.addresses)
+        self._sentinels = Sentinels(endpoint, self._ask) if endpoint.mode == "sentinel" else None
+        self.sharded = endpoint.mode == "cluster"  # one command's keys must share a slot
+        self.demoted_answers = 0  # so far, for those whose one read takes several calls
         self.retired = False
 
     def __str__(self) -> str:
@@ -52,7 +45,7 @@ class Server:
         return {address for address, _ in self._lanes}
 
     def slot(self, key: str) -> int:
-        return key_slot(key.encode()) if self.endpoint.mode == "cluster" else 0
+        return key_slot(key.encode()) if self.sharded else 0
 
     async def call(self, key: str, *commands: Command, heavy: bool = False) -> Answer:
         """Run commands on the node that has `key`.
@@ -61,22 +54,57 @@ class Server:
         never stand in the way of counters.
         """
         lane = "heavy" if heavy else "light"
-        if self.endpoint.mode == "cluster":
-            return await self._call_cluster(self.slot(key), list(commands), lane)
+        if route := self.route(key):
+            return await self._call_cluster(route, list(commands), lane)
         address = await self.locate(key)
         try:
-            return await self._lane(address, lane).call(list(commands))
+            answer = await self._lane(address, lane).call(list(commands))
         except Unreachable:
-            self._master_until = 0
+            self.lost(address)
             raise
+        if any(map(is_demotion, answer.replies)):
+            self.demoted(address)
+        elif answer.replica and self._sentinels:
+            self._sentinels.doubt(address, demoted=True)
+            answer = answer._replace(demoted=True)
+        self.demoted_answers += answer.demoted
+        return answer
+
+    async def confirm(self) -> None:
+        """Raise if no sentinel vouches for the master. Without one, `call` goes on with the last
+        known master, which is good for work but not for a count that might scale down."""
+        if self._sentinels:
+            await self._sentinels.confirmed()
 
     async def locate(self, key: str) -> Address:
         """The node that had `key` when it was last asked for."""
-        if self.endpoint.mode != "sentinel":
-            return self._slots.get(self.slot(key)) or self._known[0]
-        if self._master is None or (self._master.done() and time.monotonic() > self._master_until):
-            self._master = asyncio.create_task(self._find_master())
-        return await asyncio.shield(self._master)
+        if self._sentinels:
+            return await self._sentinels.usable()
+        return self._slots.owner(self.slot(key))
+
+    def route(self, key: str) -> Route | None:
+        """On a Cluster, the way to `key` for one request."""
+        return Route(self._slots, self.slot(key)) if self.endpoint.mode == "cluster" else None
+
+    def node(self, address: Address) -> Node:
+        if address not in self._nodes:
+            if len(self._nodes) >= MOST_NODES:
+                self._forget(next(iter(self._nodes)))
+            # The operator would rather fail than read on from a server that may be the wrong one.
+            trial = functools.partial(self._try_connecting, address)
+            self._nodes[address] = Node(None if self.network.tenants else trial)
+        return self._nodes[address]
+
+    def lost(self, address: Address) -> None:
+        """Note that the server at `address` could not be reached."""
+        if self._sentinels:
+            self._sentinels.doubt(address, demoted=False)
+
+    def demoted(self, address: Address) -> None:
+        """Note that the server at `address` has shown itself to be a master no longer."""
+        self.node(address).saw_demotion()
+        if self._sentinels:
+            self._sentinels.doubt(address, demoted=True)
 
     def wire(self, address: Address) -> Wire:
         """A connection of the caller's own, for blocking reads."""
@@ -89,76 +117,60 @@ class Server:
 
     def close(self) -> None:
         """Drop the connections. The next call opens new ones."""
-        for lane in self._lanes.values():
-            lane.close()
-        self._lanes.clear()
+        if self._sentinels:
+            self._sentinels.stop()
+        for address in {*self._nodes, *self.addresses}:
+            self._forget(address)
+
+    def _forget(self, address: Address) -> None:
+        if node := self._nodes.pop(address, None):
+            node.close()
+        for kind in _BATCH:
+            if lane := self._lanes.pop((address, kind), None):
+                lane.close()
 
     def _lane(self, address: Address, kind: str) -> Lane:
         if self.retired:
             raise Unreachable(address, "the connection was closed")
         if (lane := self._lanes.get((address, kind))) is None:
-            if len(self._lanes) >= 2 * MOST_NODES:
-                self._lanes.pop(next(iter(self._lanes))).close()
-            login = self.endpoint
+            login, node = self.endpoint, None
             if kind == "sentinel":
-                login = replace(login, username=None, password=login.sentinel_password, database=0)
+                username, password = login.sentinel_username, login.sentinel_password
+                login = replace(login, username=username, password=password, database=0)
+            else:
+                node = self.node(address)
             lane = self._lanes[address, kind] = Lane(
-                address, login, self.network, batch=_BATCH[kind]
+                address, login, self.network, batch=_BATCH[kind], node=node
             )
         return lane
 
-    def _demote(self, address: Address) -> None:
-        self._known.sort(key=lambda known: known == address)
+    async def _ask(self, sentinel: Address, command: Command) -> Any:
+        return (await self._lane(sentinel, "sentinel").call([command])).replies[0]
 
-    async def _find_master(self) -> Address:
-        name, failure = self.endpoint.master_name, None
-        for sentinel in list(self._known):
-            ask: Command = ("SENTINEL", "GET-MASTER-ADDR-BY-NAME", name)
-            try:
-                (reply,) = (await self._lane(sentinel, "sentinel").call([ask])).replies
-            except ReadError as error:
-                failure = ReadError(error.reason, str(error).replace("Redis at", "Sentinel at"))
-            else:
-                if isinstance(reply, list):
-                    with understood(sentinel):
-                        master = Address(reply[0].decode(), int(reply[1]))
-                    self._master_until = time.monotonic() + MASTER_FRESH_FOR
-                    return master
-                failure = _no_master(reply, sentinel, name)
-            self._demote(sentinel)
-        self._master_until = 0
-        assert failure is not None
-        raise failure
+    async def _try_connecting(self, address: Address) -> None:
+        wire = self.wire(address)
+        try:
+            async with asyncio.timeout(self.network.timeout):
+                await wire.open()
+                await wire.send([HELLO])  # a server at maxclients accepts, and then hangs up
+                await wire.receive(1, self.network.reply_limit)
+        finally:
+            wire.drop()
 
-    async def _call_cluster(self, slot: int, commands: list[Command], lane: str) -> Answer:
-        """Slots are learned from redirects, so the user needs no CLUSTER command."""
-        address, asking = self._slots.get(slot) or self._known[0], False
-        down: dict[Address, ReadError] = {}
-        for _ in range(MOST_REDIRECTS + len(self._known)):
-            sent = (
-                [c for command in commands for c in (("ASKING",), command)] if asking else commands
-            )
+    async def _call_cluster(self, route: Route, commands: list[Command], lane: str) -> Answer:
+        """Only redirected commands are sent again: a key can leave in the middle of a pipeline."""
+        replies: list[Any] = [None] * len(commands)
+        unserved = list(range(len(commands)))
+        while True:
+            sent = route.wrap([commands[index] for index in unserved])
             try:
-                answer = await self._lane(address, lane).call(sent)
+                answer = await self._lane(route.address, lane).call(sent)
             except Unreachable as error:
-                down[address] = error
-                self._slots.pop(slot, None)
-                self._demote(address)
-                address, asking = self._known[0], False
-            else:
-                replies = answer.replies[1::2] if asking else answer.replies
-                redirect = next((r for r in replies if isinstance(r, exceptions.AskError)), None)
-                if redirect is None:
-                    if any(isinstance(r, exceptions.ClusterDownError) for r in replies):
-                        self._slots.pop(slot, None)  # the node may be cut off: ask another next
-                        self._demote(address)
-                    elif not asking:
-                        self._slots[slot] = address
-                    return answer._replace(replies=replies)
-                address = Address(redirect.host or address.host, redirect.port)
-                asking = not isinstance(redirect, exceptions.MovedError)
-                if address not in self._known and len(self._known) < MOST_NODES:
-                    self._known.append(address)
-            if address in down:
-                raise down[address]
-        raise ReadError("RedisUnreachable", f"the Cluster at {self} keeps redirecting slot {slot}")
+                route.go_around(error)
+                continue
+            received = route.unwrap(answer.replies)
+            for index, reply in zip(unserved, received, strict=True):
+                replies[index] = reply
+            if not await route.follow(received):
+                return answer._replace(replies=replies)
+            unserved = [index for index in unserved if isinstance(replies[index], MOVING)]

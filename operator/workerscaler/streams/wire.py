@@ -24,6 +24,7 @@ from workerscaler.streams.meter import MeteredReader
 
 Command = tuple[str | bytes | int, ...]
 
+_NAME_MISMATCH = (62, 64)  # OpenSSL's codes for a host name and for an IP address
 # The loop's own pool has a handful of threads, which a few hanging names would use up.
 _RESOLVERS = ThreadPoolExecutor(64, thread_name_prefix="resolver")
 
@@ -52,17 +53,19 @@ def _tls_context(files: TlsFiles) -> ssl.SSLContext:
     except (ssl.SSLError, ValueError):
         message = "the TLS certificates or key are not PEM, don't match, or need a passphrase"
         raise ReadError("RedisTLSFailed", message) from None
+    context.check_hostname = files.verify and files.check_name
     if not files.verify:
-        context.check_hostname = False
         context.verify_mode = ssl.CERT_NONE
     return context
 
 
-async def _resolve(host: str) -> list[str]:
+async def _resolve(host: str, family: int) -> list[str]:
     with contextlib.suppress(ValueError):
         return [str(ipaddress.ip_address(host))]
     lookup = functools.partial(socket.getaddrinfo, host, None, type=socket.SOCK_STREAM)
     found = await asyncio.get_running_loop().run_in_executor(_RESOLVERS, lookup)
+    if family:
+        found.sort(key=lambda entry: (entry[0] == socket.AF_INET6) != (family == 6))
     return list(dict.fromkeys(str(entry[4][0]) for entry in found))
 
 
@@ -72,9 +75,6 @@ class Wire(Connection):
     def __init__(
         self, address: Address, endpoint: Endpoint, guard: AddressGuard, *, screened: bool = False
     ) -> None:
-        login: Any = {"username": endpoint.username, "password": endpoint.password}
-        if endpoint.username and not endpoint.password:
-            login["password"] = b""  # a user with `nopass`
         super().__init__(
             host=address.host,
             port=address.port,
@@ -84,10 +84,10 @@ class Wire(Connection):
             retry=Retry(NoBackoff(), 0),
             socket_timeout=None,  # callers put one deadline on the whole exchange
             socket_connect_timeout=None,
-            **login,
         )
         self.address = address
-        self._tls = endpoint.tls
+        self._tls, self._family = endpoint.tls, endpoint.family
+        self._logins, self._names = endpoint.logins(), endpoint.certificate_names(address)
         self._guard, self._screened = guard, screened
         self._meter = MeteredReader()
 
@@ -97,9 +97,20 @@ class Wire(Connection):
 
     async def open(self) -> None:
         """Connect and log in, unless that is done."""
-        if not self.is_connected:
+        if self.is_connected:
+            return
+        for login in self._logins:
             self._meter = MeteredReader()
-            await self.connect_check_health(check_health=False, retry_socket_connect=False)
+            credentials: Any = (login[0], login[1] or b"")  # empty for a user with `nopass`
+            self.username, self.password = credentials
+            try:
+                await self.connect_check_health(check_health=False, retry_socket_connect=False)
+            except exceptions.AuthenticationError:
+                if login == self._logins[-1]:
+                    raise
+                self.drop()
+            else:
+                return
 
     def failure(self, error: Exception, timeout: float) -> ReadError:
         failure = connection_failure(error, self.address, timeout=timeout)
@@ -113,32 +124,46 @@ class Wire(Connection):
 
     async def _connect(self) -> None:
         context = _tls_context(self._tls) if self._tls else None
-        candidates = await _resolve(self.address.host)
+        candidates = await _resolve(self.address.host, self._family)
         for candidate in candidates:
             if refusal := self._guard.refusal(self.address.host, candidate):
                 raise ReadError("InvalidSpec", f"Redis at {self.address} is refused: {refusal}")
-        loop = asyncio.get_running_loop()
         # Connect to the address that was judged: a second look-up could give another.
         for candidate in candidates:
-            meter = MeteredReader(screened=self._screened)
-            meter.allow(2**16)  # for the handshake
-            meter.silent = True
-            protocol = asyncio.StreamReaderProtocol(meter)
             try:
-                transport, _ = await loop.create_connection(
-                    functools.partial(lambda made: made, protocol),
-                    candidate,
-                    self.address.port,
-                    ssl=context,
-                    server_hostname=self.address.host if context else None,
-                )
+                await self._connect_by_any_name(candidate, context)
+                return
             except OSError as error:
                 if candidate == candidates[-1] or isinstance(error, ssl.SSLError):
                     raise
+
+    async def _connect_by_any_name(self, ip: str, context: ssl.SSLContext | None) -> None:
+        """OpenSSL checks one name in a handshake. The one that passes comes first next time."""
+        for name in list(self._names):
+            try:
+                await self._connect_to(ip, context, name)
+            except ssl.SSLCertVerificationError as error:
+                if error.verify_code not in _NAME_MISMATCH or name == self._names[-1]:
+                    raise
             else:
-                self._reader = self._meter = meter
-                self._writer = asyncio.StreamWriter(transport, protocol, meter, loop)
+                self._names.sort(key=lambda other: other != name)
                 return
+
+    async def _connect_to(self, ip: str, context: ssl.SSLContext | None, name: str) -> None:
+        loop = asyncio.get_running_loop()
+        meter = MeteredReader(screened=self._screened)
+        meter.allow(2**16)  # for the handshake
+        meter.silent = True
+        protocol = asyncio.StreamReaderProtocol(meter)
+        transport, _ = await loop.create_connection(
+            lambda: protocol,
+            ip,
+            self.address.port,
+            ssl=context,
+            server_hostname=name if context else None,
+        )
+        self._reader = self._meter = meter
+        self._writer = asyncio.StreamWriter(transport, protocol, meter, loop)
 
     async def send(self, commands: list[Command]) -> None:
         await self.send_packed_command(b"".join(self.pack_commands(commands)), check_health=False)
