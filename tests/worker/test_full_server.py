@@ -103,7 +103,7 @@ async def test_a_draining_worker_stays_while_it_has_the_last_copy_of_a_task(benc
 
     before = refusals()
     await bench.until(lambda: refusals() > before + 2)
-    assert bench.consumers() == {worker.consumer: 1}
+    assert (worker.held, bench.runs[worker].done()) == (1, False)
     bench.free()
     await asyncio.wait_for(bench.runs[worker], 60)
     assert ([letter["bad"] for letter in bench.dead()], bench.pending()) == (["yes"], [])
