@@ -179,6 +179,7 @@ async def test_random_histories_with_replicas_and_promotions(pair, connect, monk
     for seed in range(6):
         dice, stream, history = random.Random(seed), Stream(master), []
         stream.recreate(40)
+        stream.take(1, noack=True)  # gives a replica on Redis 7.0 a counter, which then drifts
         # Readers that follow the master, that stay with each server, and that land on either.
         places = [lambda: servers[0], lambda d=dice: d.choice(servers)]
         places += [lambda kept=kept: kept for kept in servers]
@@ -209,7 +210,8 @@ async def test_an_unfinished_count_does_not_vouch_for_a_promoted_replica(
     pair, connect, fill, reply_limit
 ):
     master, replica = (each.client(single_connection_client=True) for each in pair)
-    fill(master, 605, 1, size=10_000)
+    fill(master, 605, size=10_000)
+    Stream(master).take(1, noack=True)  # the only kind of read whose counter Redis 7.0 replicates
     Stream(master).take(299)
     catch_up(master, replica).replicaof("NO", "ONE")
     server = connect(pair[1].url, Network(timeout=60, reply_limit=reply_limit))

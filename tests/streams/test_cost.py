@@ -61,6 +61,21 @@ async def test_a_new_connection_costs_only_what_was_delivered_meanwhile(
     assert (backlog.lag, backlog.lower_bound) == (14_900, False) and sent < 10_000
 
 
+@pytest.mark.parametrize("flavour", ["redis7", "redis8", "valkey"])
+async def test_a_proven_stream_stays_exact_when_it_outgrows_the_limits(
+    start_redis, connect, fill, monkeypatch, flavour
+):
+    redis = start_redis(flavour=flavour)
+    client, server = fill(redis.client(), 1000, 990), connect(redis.url)
+    reader, hurried = (GroupReader("jobs", "crew", Limits(seconds=0)) for _ in range(2))
+    assert (await reader.read(server)).lag == 10
+    client.eval("for i = 1, 2000 do redis.call('XADD', KEYS[1], '*', 'n', i) end", 1, "jobs")
+    monkeypatch.setattr(backlog_module, "RECHECK_AFTER", 0)
+    backlog = await reader.read(server)
+    assert (backlog.lag, backlog.lower_bound) == (2010, False)
+    assert (await hurried.read(server)).lower_bound  # it never saw a count agree
+
+
 async def test_a_million_entries(any_redis, connect, fill):
     client, server = fill(any_redis.client(), 1_000_000, 10), connect(any_redis.url)
     client.xdel("jobs", "900000-0")

@@ -45,10 +45,10 @@ async def test_released_entries_wait_for_a_pod(start_redis, observe, fill, mode,
     assert held(reading) == [("pod", entries - 31)]
 
 
-@pytest.mark.parametrize("entries", [3, 3000])
+@pytest.mark.parametrize("entries", [3, 3000])  # read entry by entry, and from the summary
 async def test_dead_consumers_are_not_listed(any_redis, observe, fill, entries):
     client = fill(any_redis.client(), entries + 7, entries)
-    add_dead_consumers(client, 20_000)
+    add_dead_consumers(client, 15_000)
     client.xclaim("jobs", "crew", "dead7", 0, ["1-0"])
     tick = observe(any_redis.url)
     await tick()
@@ -57,6 +57,17 @@ async def test_dead_consumers_are_not_listed(any_redis, observe, fill, entries):
     assert client.info("stats")["total_net_output_bytes"] < 5000
     assert held(reading) == [("dead7", 1), ("pod", entries - 1)]
     assert reading.load.backlog == entries + 7
+
+
+async def test_the_server_never_walks_over_a_crowd_of_consumers(start_any, observe, fill):
+    redis = start_any("slowlog-log-slower-than 0")
+    client = fill(redis.client(), 3000, 3000)
+    add_dead_consumers(client, pending.MOST_SCANNED)
+    client.slowlog_reset()
+    assert held(await observe(redis.url)()) == [("pod", 3000)]
+    commands = {" ".join(entry[3]) for entry in client.execute_command("SLOWLOG", "GET", 100)}
+    assert "XINFO GROUPS jobs" in commands
+    assert not commands & {"XINFO CONSUMERS jobs crew", "XPENDING jobs crew"}
 
 
 async def test_a_list_that_was_too_large_is_not_asked_for_again(any_redis, observe, fill):
@@ -80,7 +91,7 @@ async def test_too_many_holders_to_list_leave_the_backlog_known(
     any_redis, observe, fill, monkeypatch
 ):
     monkeypatch.setattr(pending, "MOST_LISTED", 2)
-    monkeypatch.setattr(pending, "MOST_SUMMARIZED", 4)
+    monkeypatch.setattr(pending, "MOST_SCANNED", 4)
     add_dead_consumers(fill(any_redis.client(), 9, 5), 5)
     reading = await observe(any_redis.url)()
     ((name, _),) = held(reading)

@@ -122,7 +122,7 @@ class GroupReader:
         self, server: Server, group: Group, ends: Ends, *, entry_size: int
     ) -> bool:
         """Whether `lag` was right before, and nothing but delivered entries was removed since."""
-        past = self._recently_trusted()
+        past = self._trusted
         if past is None or not group.could_follow(past):
             return False
         if group.removed != past.removed and max(ends.first, ends.deleted or (0, 0)) > past.cursor:
@@ -196,19 +196,24 @@ class GroupReader:
             return group
 
         complete, oldest, size, checked_at = True, None, 0, time.monotonic()
+        due, entry_size = self._recently_trusted() is None, answer.size // 2
         if group.cursor >= ends.last:
             lag = 0
         elif group.cursor < ends.first:
             lag, oldest = group.length, ends.first
-        elif await self._still_right(server, group, ends, entry_size=answer.size // 2):
+        elif not due and await self._still_right(server, group, ends, entry_size=entry_size):
             lag, checked_at = group.lag or 0, self._checked_at
             oldest = await self._first_after(server, group.cursor)
         else:
             if group.plausible and checked_at - self._full_count_at > FULL_COUNT_EVERY:
                 enough, self._full_count_at = None, checked_at  # to agree with `lag`, and be done
             lag, complete, oldest, size = await self._counter.count(
-                server, group, ends, entry_size=answer.size // 2, enough=enough
+                server, group, ends, entry_size=entry_size, enough=enough
             )
+            # A routine check that could not finish takes nothing from what an earlier one proved.
+            undecided = due and not complete and lag <= (group.lag or 0)
+            if undecided and await self._still_right(server, group, ends, entry_size=entry_size):
+                lag, complete = group.lag or 0, True
 
         right = complete and group.lag == lag and group.added in (ends.added, None)
         self._trusted, self._checked_at = group if right else None, checked_at

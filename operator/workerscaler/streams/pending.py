@@ -14,8 +14,8 @@ from workerscaler.streams.server import Server
 from workerscaler.streams.wire import Command
 
 MOST_IGNORED = 50_000
-MOST_LISTED = 1000  # rows of XINFO CONSUMERS or XPENDING that are worth a tick
-MOST_SUMMARIZED = 20_000  # holders in XPENDING's summary, whose rows are much smaller
+MOST_LISTED = 1000  # rows of XINFO CONSUMERS that are worth a tick
+MOST_SCANNED = 20_000  # consumers or entries that XPENDING may walk over in one
 TOO_LARGE_REST = 600.0
 
 
@@ -50,11 +50,11 @@ def _is_released(row: list[Any]) -> bool:
     return bool(row[2] < 0)
 
 
-async def _holders_by_entry(server: Server, stream: str, group: str) -> list[Consumer]:
-    command = ("XPENDING", stream, group, "-", "+", 2 * MOST_LISTED)
+async def _holders_by_entry(server: Server, stream: str, group: str) -> list[Consumer] | None:
+    command = ("XPENDING", stream, group, "-", "+", MOST_SCANNED + 1)
     rows = await _rows(server, stream, command, heavy=True)
-    if len(rows) == 2 * MOST_LISTED:  # many were taken since they were counted
-        return await _holders_by_summary(server, stream, group)
+    if len(rows) > MOST_SCANNED:
+        return None  # more were taken since they were counted
     held = collections.Counter(text(row[1]) for row in rows if not _is_released(row))
     return [Consumer(name, entries, 0.0) for name, entries in held.items()]
 
@@ -77,9 +77,10 @@ class HolderFinder:
         """None if that can't be learned. Only XINFO CONSUMERS knows idle times."""
         ways = (
             (holders, consumers <= MOST_LISTED),
-            # The summary's reply is small, but the server walks over every consumer to make it.
-            (_holders_by_entry, pending <= MOST_LISTED),
-            (_holders_by_summary, min(consumers, pending) <= MOST_SUMMARIZED),
+            # The summary's reply is small, but the server walks over every consumer to make it:
+            # with 400,000 it serves nobody else for a good part of a second.
+            (_holders_by_summary, consumers <= min(MOST_SCANNED, 10 * pending)),
+            (_holders_by_entry, pending <= MOST_SCANNED),
         )
         for way, affordable in ways:
             if affordable and now >= self._rest_until.get(way, now):
