@@ -30,7 +30,7 @@ PLUGIN = f"""#!{sys.executable}
 import json, os, pathlib, sys
 here = pathlib.Path(__file__).parent
 with open(here / "requests", "a") as requests:
-    print(os.environ["KUBERNETES_EXEC_INFO"], file=requests)
+    print(os.environ["KUBERNETES_EXEC_INFO"].strip(), file=requests)
 if (here / "broken").exists():
     sys.exit(7)
 status = json.loads(sys.argv[1]) | json.loads(os.environ.get("MORE", "{{}}"))

@@ -32,9 +32,10 @@ class _RenamingContext(ssl.SSLContext):
 
     names: Mapping[Any, str | None]
 
-    def wrap_bio(self, *args: Any, server_hostname: Any = None, **options: Any) -> ssl.SSLObject:  # type: ignore[override]
-        name = self.names.get(server_hostname) or server_hostname
-        return super().wrap_bio(*args, **options | {"server_hostname": name})
+    def wrap_bio(self, *args: Any, **options: Any) -> ssl.SSLObject:
+        if name := self.names.get(options.get("server_hostname")):
+            options["server_hostname"] = name
+        return super().wrap_bio(*args, **options)
 
 
 @dataclass(frozen=True)

@@ -103,6 +103,7 @@ async def _output(name: str, plugin: Json, env: dict[str, str], *, interactive: 
         if process.returncode is None:
             with contextlib.suppress(ProcessLookupError):
                 process.kill()
+            await process.wait()
     if process.returncode:
         raise UserError(f"{name} failed with exit code {process.returncode}")
     return output

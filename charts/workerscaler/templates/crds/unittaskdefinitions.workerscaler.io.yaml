@@ -119,6 +119,11 @@ spec:
                             maximum: 65535
                             minimum: 0
                             type: integer
+                          username:
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                            description: The ACL user of the sentinels themselves.
                           passwordSecretRef:
                             properties:
                               name:
@@ -191,6 +196,12 @@ spec:
                             default: false
                             description: Accept any certificate.
                             type: boolean
+                          serverName:
+                            maxLength: 253
+                            pattern: ^([A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*|[0-9a-fA-F:]+)$
+                            type: string
+                            description: The name that every server's certificate must have, in place
+                              of the host connected to.
                         type: object
                         description: Connect with TLS, whatever the URL's scheme.
                     type: object
