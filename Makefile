@@ -18,7 +18,7 @@ demo: ## Flood a stream on a local cluster and watch it scale; PLOT=FILE.svg dra
 
 cluster: ## Keep a local cluster up, with Redis and the operator
 	@$(MAKE) --no-print-directory --silent -j2 demo-programs $(VENV)/demo.done
-	@$(BIN)/python -m e2e.playground
+	@$(BIN)/python -m e2e.demo.playground
 
 test: lint servers ## Lint, types and every test; K8S_VERSION=1.29 picks the control plane
 	$(BIN)/pytest -n $(JOBS) --dist worksteal --durations 10
@@ -56,7 +56,7 @@ bench: $(VENV)/dev.done ## Every published figure; BENCHES="reaction fleet" pick
 	done; test -z "$$failed" || { echo "failed:$$failed"; exit 1; }
 
 image-test: $(VENV)/demo.done ## As root: build the image with buildah, and run the operator from it
-	$(BIN)/python -m e2e.image
+	$(BIN)/python -m e2e.tests.image
 
 need-image = $(if $(IMAGE),,$(error set IMAGE to a name that you can push and your cluster can pull, as in IMAGE=REGISTRY/workerscaler:0.1.0))
 apply = $(KUBECTL) kustomize $(1) | sed 's|image: workerscaler:.*|image: $(IMAGE)|' | $(KUBECTL) apply -f -
@@ -77,7 +77,7 @@ deploy-all: push ## push, then deploy
 	$(MAKE) deploy
 
 smoke: ## Install the chart, scale the lab and uninstall, in kubectl's current context; IMAGE is optional
-	$(PYTHON) -m e2e.smoke $(if $(IMAGE),--image "$(IMAGE)") -- $(HELM_ARGS)
+	$(PYTHON) -m e2e.tests.smoke $(if $(IMAGE),--image "$(IMAGE)") -- $(HELM_ARGS)
 
 no-packages = { echo "Could not install the Python packages. The first run needs the network (PyPI)."; exit 1; }
 

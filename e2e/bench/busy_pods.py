@@ -9,8 +9,8 @@ import collections
 import random
 
 from e2e.bench.rig import fresh_lab, target
-from e2e.holding import hold, set_spec, settled
 from e2e.localcluster.scenario import GROUP
+from e2e.tests.holding import hold, set_spec, settled
 
 PODS = 10
 

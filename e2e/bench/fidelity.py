@@ -13,7 +13,7 @@ from e2e.localcluster.processes import wait_for
 from e2e.localcluster.scenario import GROUP
 from workerscaler.api.scaler import ScalerSpec
 from workerscaler.runtime.text import table
-from workerscaler.simulation.fleet import Workload
+from workerscaler.simulation.pods import Workload
 from workerscaler.simulation.replay import compare
 from workerscaler.simulation.trace import generate, service_times
 

@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from e2e.bench import rig
 from e2e.localcluster.api import Watch, path_of
 from e2e.localcluster.scenario import Scenario
-from e2e.unit_tasks import APP, INSTANCE, UnitTasks, is_ready, name_of, task
+from e2e.tests.unit_tasks import APP, INSTANCE, UnitTasks, is_ready, name_of, task
 from workerscaler.sharing.naming import LEASE_LABEL, app_lease_key
 
 RESOURCES = ("appinstances", "unittaskinstances", "unittaskdefinitions")

@@ -18,7 +18,7 @@ from e2e.bench.keda_model import KedaModel
 from workerscaler.api.scaler import ScalingSettings
 from workerscaler.runtime.text import table
 from workerscaler.simulation.control import Operator
-from workerscaler.simulation.fleet import Fleet, Workload
+from workerscaler.simulation.pods import Fleet, Workload
 from workerscaler.simulation.replay import Outcome, run
 from workerscaler.simulation.trace import Trace, generate, service_times
 

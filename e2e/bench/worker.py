@@ -16,9 +16,9 @@ from pathlib import Path
 import psutil
 import redis
 
-from e2e.libraries import LIBRARIES, command
 from e2e.localcluster.processes import Process, wait_for
 from e2e.localcluster.redis_servers import RedisServer
+from e2e.tests.libraries import LIBRARIES, command
 
 OURS = "workerscaler"
 SPEED_TARGET = 3

@@ -9,7 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from workerscaler.streams.endpoint import TlsFiles
+from workerscaler.redis.endpoint import TlsFiles
 
 _SIGNING = x509.KeyUsage(True, False, False, False, False, True, True, False, False)
 

@@ -1,3 +1,9 @@
-"""A Kubernetes autoscaler for Redis Streams workers."""
+"""A Kubernetes autoscaler for workers whose queues are in Redis."""
+
+import sys
+
+from workerscaler._moved import Finder
 
 __version__ = "0.1.0"
+
+sys.meta_path.append(Finder())

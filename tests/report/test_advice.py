@@ -16,7 +16,7 @@ NORMAL = set(re.findall(r"`(\w+)`", MANUAL.partition("## Reasons that need nothi
 def first_words(callers, *packages):
     """The first text that is passed to each call of these functions, if it is a plain word."""
     found = set()
-    for path in (path for package in packages for path in (SOURCE / package).glob("*.py")):
+    for path in (path for package in packages for path in (SOURCE / package).rglob("*.py")):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Call) and ast.unparse(node.func).endswith(callers):
                 args = [arg for given in node.args for arg in getattr(given, "elts", [given])]
@@ -26,8 +26,8 @@ def first_words(callers, *packages):
 
 
 def test_every_reason_of_a_scaler_has_advice_and_a_row():
-    callers = ("Finding", "ReadError", "suspects.append")
-    reasons = first_words(callers, "streams", "policy", "scaling")
+    callers = ("Finding", "ReadError", "Hint", "suspects.append")
+    reasons = first_words(callers, "redis", "queues", "policy", "scaling")
     assert {"RedisAuthFailed", "PodsCrashing", "TargetConflict"} <= reasons
     assert reasons - NORMAL - ADVICE.keys() == set()
     assert ADVICE.keys() - ROWS == set()

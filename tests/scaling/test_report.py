@@ -4,7 +4,7 @@ from workerscaler.api.conditions import Finding, condition
 from workerscaler.kube.workloads import quantity
 from workerscaler.policy.decision import Decision, Step
 from workerscaler.policy.observation import Load
-from workerscaler.scaling.report import Report, gist, status_of
+from workerscaler.scaling.status import Report, gist, status_of
 
 READY = Finding(True, "BacklogRead")
 

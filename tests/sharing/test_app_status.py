@@ -1,7 +1,7 @@
 from workerscaler.api.conditions import Finding
 from workerscaler.api.sharing import AppStatus
 from workerscaler.kube.kinds import Key
-from workerscaler.sharing.app_status import assess, describe
+from workerscaler.sharing.apps.status import assess, describe
 from workerscaler.sharing.records import Instance, trim_app
 
 SERVES, WAITS = Finding(True, "Available"), Finding(False, "PodsNotReady", "no pod")

@@ -3,8 +3,8 @@ import pytest
 from workerscaler.api.conditions import Finding
 from workerscaler.api.sharing import DefinitionSpec, InstanceStatus
 from workerscaler.kube.kinds import DEPLOYMENT, SCALER, SERVICE, Key
-from workerscaler.sharing.children import Family
-from workerscaler.sharing.instance_status import can_serve, describe, next_change, teardown_times
+from workerscaler.sharing.instances.children import Family
+from workerscaler.sharing.instances.status import can_serve, describe, next_change, teardown_times
 from workerscaler.sharing.records import Child, Instance
 
 NOW = 1_000_000.0

@@ -10,11 +10,11 @@ from workerscaler.api.sharing import UnitTask
 from workerscaler.cli import worker
 from workerscaler.cli.connection import endpoint_from
 from workerscaler.kube.kinds import DEPLOYMENT, SCALER, SERVICE, Key
-from workerscaler.sharing.environment import redis_variables
-from workerscaler.sharing.manifests import blueprint
+from workerscaler.redis.credentials import endpoint_of
+from workerscaler.sharing.instances.environment import redis_variables
+from workerscaler.sharing.instances.manifests import blueprint
+from workerscaler.sharing.instances.template import merge
 from workerscaler.sharing.records import trim_definition
-from workerscaler.sharing.template import merge
-from workerscaler.streams.credentials import endpoint_of
 
 KEY = Key("team", "encoder-abc")
 SCALING = {"redis": {"url": "redis://redis"}, "tasksPerPod": 4, "maxReplicas": 8}

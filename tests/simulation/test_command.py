@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from workerscaler.cli import main
-from workerscaler.streams.lane import Network
+from workerscaler.redis.lane import Network
 
 SHORT = ("--rate", "2", "--duration", "100")
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from workerscaler.api.scaler import ScalingSettings
 from workerscaler.runtime.errors import UserError
 from workerscaler.simulation.control import Operator
-from workerscaler.simulation.fleet import Fleet, Workload
+from workerscaler.simulation.pods import Fleet, Workload
 from workerscaler.simulation.replay import Outcome, compare, run
 from workerscaler.simulation.series import curves
 from workerscaler.simulation.trace import generate, service_times

@@ -1,15 +1,20 @@
 """The spec of a WorkerScaler."""
 
+import operator
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from workerscaler.api.base import Model, ObjectName, rules, unique_by
+from workerscaler.api.queues import QueueRef
+from workerscaler.api.queues import StreamRef as StreamRef
 from workerscaler.api.redis import RedisSpec
 
 MOST_REPLICAS = 10_000
 DEFAULT_DOWN_WINDOW = 300
 _ORDERED = "minReplicas must not be greater than maxReplicas"
+_ORDER_RULE = ("!has(self.maxReplicas) || self.minReplicas <= self.maxReplicas", _ORDERED)
+_NO_SOURCE = "set streams, queues or both"
 
 
 class TargetRef(Model):
@@ -17,13 +22,6 @@ class TargetRef(Model):
     """Its kind."""
     name: ObjectName
     """Its name, in the same namespace."""
-
-
-class StreamRef(Model):
-    name: str = Field(min_length=1, max_length=512)
-    """The stream's key."""
-    group: str = Field(min_length=1, max_length=512)
-    """The consumer group that the workers read with."""
 
 
 class RatePolicy(Model):
@@ -75,12 +73,10 @@ class BudgetRef(Model):
 class ScalingSettings(Model):
     """All of a scaler but its target and streams, which a unit task supplies itself."""
 
-    model_config = rules(
-        ("!has(self.maxReplicas) || self.minReplicas <= self.maxReplicas", _ORDERED)
-    )
+    model_config = rules(_ORDER_RULE)
 
     redis: RedisSpec
-    """Where the streams are."""
+    """Where the streams and queues are."""
     tasks_per_pod: int = Field(ge=1, le=1_000_000_000)
     """Entries, waiting or pending, for each pod. Start with how many one pod works on at once."""
     min_replicas: int = Field(default=1, ge=0, le=MOST_REPLICAS)
@@ -114,9 +110,30 @@ class ScalingSettings(Model):
 
 
 class ScalerSpec(ScalingSettings):
+    model_config = rules(_ORDER_RULE, ("has(self.streams) || has(self.queues)", _NO_SOURCE))
+
     scale_target_ref: TargetRef
     """The workload to scale."""
     streams: tuple[StreamRef, ...] = Field(
-        min_length=1, max_length=64, json_schema_extra=unique_by("name", "group")
+        default_factory=tuple,
+        min_length=1,
+        max_length=64,
+        exclude_if=operator.not_,
+        json_schema_extra=unique_by("name", "group"),
     )
-    """The streams whose backlogs are added up."""
+    """Redis streams. Their backlogs and those of `queues` are added up."""
+    queues: tuple[QueueRef, ...] = Field(
+        default_factory=tuple, min_length=1, max_length=64, exclude_if=operator.not_
+    )
+    """The queues of job libraries, and plain lists."""
+
+    @property
+    def sources(self) -> list[StreamRef | QueueRef]:
+        """A queue that is listed twice counts once."""
+        return [*self.streams, *dict.fromkeys(self.queues)]
+
+    @model_validator(mode="after")
+    def _has_a_source(self) -> Self:
+        if not self.streams and not self.queues:
+            raise ValueError(_NO_SOURCE)
+        return self

@@ -28,6 +28,13 @@ class RatesStatus(Model):
     """Entries that one fully busy pod completes, once that is learned."""
 
 
+class HintStatus(Model):
+    reason: str
+    """What it is about, as one word."""
+    message: str
+    """What was seen."""
+
+
 class ScalerStatus(Model):
     observed_generation: int | None = None
     """The generation of the spec that this describes."""
@@ -57,5 +64,7 @@ class ScalerStatus(Model):
     """Who held work."""
     throughput: RatesStatus | None = None
     """The rates that `spec.throughput` has learned."""
+    hints: list[HintStatus] | None = None
+    """What is no fault but worth knowing, such as work that can't be seen (the first 10)."""
     conditions: Conditions = None
     """`Ready`, `ScalingLimited`, `Fallback`, `WorkStalled` and `Contested`."""

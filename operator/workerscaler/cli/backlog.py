@@ -11,7 +11,7 @@ from workerscaler.runtime.errors import UserError
 from workerscaler.runtime.text import printable, some, table
 
 if TYPE_CHECKING:
-    from workerscaler.streams.backlog import Backlog
+    from workerscaler.queues.streams.backlog import Backlog
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,10 +31,10 @@ def _name(text: str) -> str:
 
 
 async def _read(args: argparse.Namespace) -> "Backlog":
-    from workerscaler.streams.backlog import GroupReader
-    from workerscaler.streams.counting import Limits
-    from workerscaler.streams.lane import Network
-    from workerscaler.streams.server import Server
+    from workerscaler.queues.streams.backlog import GroupReader
+    from workerscaler.queues.streams.counting import Limits
+    from workerscaler.redis.lane import Network
+    from workerscaler.redis.server import Server
 
     limits = Limits(math.inf, sys.maxsize) if args.exact else Limits()
     server = Server(endpoint_from(args), Network(timeout=args.redis_timeout))
@@ -61,8 +61,8 @@ def _note(backlog: "Backlog", args: argparse.Namespace) -> str | None:
 def run(args: argparse.Namespace) -> None:
     import asyncio
 
-    from workerscaler.streams.backlog import MISSING_REASONS
-    from workerscaler.streams.failures import ReadError
+    from workerscaler.queues.streams.backlog import MISSING_REASONS
+    from workerscaler.redis.failures import ReadError
 
     if args.address is None and "://" in args.stream:
         raise UserError("give a STREAM and a GROUP after the URL")

@@ -9,7 +9,7 @@ from workerscaler.cli.options import COUNT_OR_ZERO, SECONDS, setting
 from workerscaler.runtime.errors import UserError
 
 if TYPE_CHECKING:
-    from workerscaler.streams.endpoint import Endpoint, TlsFiles
+    from workerscaler.redis.endpoint import Endpoint, TlsFiles
 
 DEFAULT_URL = "redis://localhost:6379/0"
 PEM_LIMIT = 2**20
@@ -35,7 +35,7 @@ def connection_settings(parser: argparse.ArgumentParser) -> None:
 
 
 def endpoint_from(args: argparse.Namespace) -> "Endpoint":
-    from workerscaler.streams.failures import ReadError
+    from workerscaler.redis.failures import ReadError
 
     try:
         endpoint = _located(args)
@@ -51,7 +51,7 @@ def endpoint_from(args: argparse.Namespace) -> "Endpoint":
 
 
 def _located(args: argparse.Namespace) -> "Endpoint":
-    from workerscaler.streams.endpoint import Endpoint, parse_address, parse_url
+    from workerscaler.redis.endpoint import Endpoint, parse_address, parse_url
 
     if sum(map(bool, (args.url, args.sentinel, args.cluster))) > 1:
         raise UserError("give only one of --url, --sentinel and --cluster, or of their variables")
@@ -74,7 +74,7 @@ def _located(args: argparse.Namespace) -> "Endpoint":
 
 def _cluster(nodes: list[str], has_files: bool) -> "Endpoint":
     """Providers hand out a Cluster's address as a URL, whose login and TLS hold for all nodes."""
-    from workerscaler.streams.endpoint import Endpoint, parse_address, parse_url
+    from workerscaler.redis.endpoint import Endpoint, parse_address, parse_url
 
     addresses, logins = [], set()
     for node in nodes:
@@ -96,7 +96,7 @@ def _secret(text: str | None) -> bytes | None:
 
 
 def _tls(args: argparse.Namespace, from_url: "TlsFiles | None") -> "TlsFiles | None":
-    from workerscaler.streams.endpoint import TlsFiles, is_host
+    from workerscaler.redis.endpoint import TlsFiles, is_host
 
     if bool(args.tls_cert) != bool(args.tls_key):
         raise UserError("--tls-cert and --tls-key go together")

@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import asyncio
 
-    from workerscaler.streams.failures import ReadError
+    from workerscaler.redis.failures import ReadError
     from workerscaler.worker.group import connect
     from workerscaler.worker.load import Load
 
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     async def produce() -> None:
         server = connect(endpoint, args.redis_timeout)
         try:
-            await load.produce(server, patience=args.wait)
+            await load.produce(server, wait=args.wait)
         finally:
             server.close()
 

@@ -14,7 +14,7 @@ from workerscaler.simulation.cells import UNITS
 from workerscaler.simulation.trace import PATTERNS, Trace, check_size, generate, service_times
 
 if TYPE_CHECKING:
-    from workerscaler.simulation.fleet import Workload
+    from workerscaler.simulation.pods import Workload
     from workerscaler.simulation.replay import Outcome
 
 _LAYOUT = ("time_column", "service_column", "count_column", "time_unit", "date_order")
@@ -125,7 +125,7 @@ def _show(source: str, workload: "Workload", outcomes: "dict[str, Outcome]") -> 
 def run(args: argparse.Namespace) -> None:
     from workerscaler.api.scaler import MOST_REPLICAS
     from workerscaler.simulation import image, manifests, series, summary
-    from workerscaler.simulation.fleet import Workload
+    from workerscaler.simulation.pods import Workload
     from workerscaler.simulation.replay import compare
 
     _complete(args)

@@ -9,11 +9,11 @@ from prometheus_client.registry import Collector
 
 from workerscaler.kube.lease import Lease
 from workerscaler.kube.throttle import Throttle
+from workerscaler.redis.lane import Network
 from workerscaler.scaling.controller import ScalingController
 from workerscaler.scaling.memory import Memory
-from workerscaler.scaling.report import Report
+from workerscaler.scaling.status import Report
 from workerscaler.sharing.controller import SharingController
-from workerscaler.streams.lane import Network
 
 _SCALER = ("namespace", "name")
 _GAUGES = {

@@ -21,6 +21,9 @@ from workerscaler.kube.kinds import LEADER_LABELS, Key
 from workerscaler.kube.lease import Lease, new_identity
 from workerscaler.kube.secrets import SecretCache
 from workerscaler.kube.throttle import Throttle
+from workerscaler.queues.pool import Pool
+from workerscaler.redis.guard import AddressGuard
+from workerscaler.redis.lane import Network
 from workerscaler.runtime.probes import serve_probes
 from workerscaler.runtime.tasks import Tasks, on_termination
 from workerscaler.scaling.caches import Caches
@@ -28,9 +31,6 @@ from workerscaler.scaling.connections import Connections
 from workerscaler.scaling.controller import ScalingController
 from workerscaler.scaling.finalizers import FinalizerRemover
 from workerscaler.sharing.controller import SharingController
-from workerscaler.streams.guard import AddressGuard
-from workerscaler.streams.lane import Network
-from workerscaler.streams.pool import Pool
 
 log = logging.getLogger(__name__)
 

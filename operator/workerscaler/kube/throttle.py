@@ -83,7 +83,7 @@ class Throttle:
             return
         if await self._buckets[namespace].take(urgency):
             self.throttled[namespace] += 1
-        patience = time.monotonic() + YIELD_AT_MOST
+        deadline = time.monotonic() + YIELD_AT_MOST
         async with self._slots[urgency]:
             if urgency is Urgency.SCALING:
                 self._scaling += 1
@@ -93,7 +93,7 @@ class Throttle:
                     self._scaling -= 1
                     self._scaled_at = time.monotonic()
                 return
-            while urgency is Urgency.REPORT and self._busy() and time.monotonic() < patience:
+            while urgency is Urgency.REPORT and self._busy() and time.monotonic() < deadline:
                 await asyncio.sleep(QUIET_AFTER)
             yield
 

@@ -73,14 +73,14 @@ def _learn(
 ) -> tuple[History, str | None]:
     """Also returns why the counters can't be used now, if they can't."""
     learned = history.learned
-    doubt = throughput.unreliable(learned, load)
+    unreliable = throughput.unreliable(learned, load)
     if not observation.up_only:
         learned = throughput.learn(learned, load, observation, now)
-    elif not doubt:
+    elif not unreliable:
         learned = throughput.glance(learned, load, now)
     if learned is not history.learned:
         history = History(history.highs, history.lows, history.changes, learned)
-    return history, doubt
+    return history, unreliable
 
 
 def _size(
@@ -95,10 +95,10 @@ def _size(
     ignored = f" ({load.ignored} more ignored as idle)" if load.ignored else ""
     seen = f"backlog {least}{load.backlog} = lag {load.lag} + pending {load.pending}{ignored}"
     bounds = f"bounds {spec.min_replicas}..{spec.max_replicas}"
-    settings, rates, doubt = spec.throughput, None, None
+    settings, rates, unreliable = spec.throughput, None, None
     if settings:
-        history, doubt = _learn(load, observation, history, now)
-        if history.learned and not doubt:
+        history, unreliable = _learn(load, observation, history, now)
+        if history.learned and not unreliable:
             rates = decision.rates = throughput.rates(history.learned, load, now)
 
     if settings and rates and rates.capacity:
@@ -113,7 +113,7 @@ def _size(
         pods = -(-load.backlog // spec.tasks_per_pod)
         detail = f"{seen}, {spec.tasks_per_pod} per pod, {bounds}"
         if settings:
-            detail += f", by the formula because {doubt or _still_learning(history.learned)}"
+            detail += f", by the formula because {unreliable or _still_learning(history.learned)}"
         decision.steps.append(Step("Formula", pods, detail))
 
     current = observation.replicas

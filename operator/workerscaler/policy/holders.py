@@ -41,6 +41,11 @@ class Holdings:
     unmatched: set[str] = field(default_factory=set)  # consumers that could be any pod
     gone: dict[str, int] = field(default_factory=dict)  # consumers that can't, and their entries
     fullest: int = field(default=0, compare=False)  # the most that one pod is known to hold
+    anonymous: str | None = None  # why some running job could be any pod's
+
+    @property
+    def uncertain(self) -> bool:
+        return bool(self.unmatched or self.anonymous)
 
 
 def pod_of(consumer: str, pods: Collection[str]) -> str | None:
@@ -104,6 +109,8 @@ def keep_floor(
     """
     if holdings.unmatched:
         return Floor(replicas, f"consumers that match no pod hold work: {some(holdings.unmatched)}")
+    if holdings.anonymous:
+        return Floor(replicas, holdings.anonymous)
     busy = [pod for pod in pods if pod.name in holdings.busy and not pod.terminating]
     if not busy:
         return Floor(0, "no pod holds work")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from workerscaler.api.conditions import Finding
 from workerscaler.policy.holders import Holdings
+from workerscaler.runtime.renamed import also_takes
 from workerscaler.runtime.text import duration, plural, some
 
 NOT_STALLED = Finding(False, "Progressing")
@@ -29,33 +30,34 @@ def _pods(problems: Mapping[str, str], what: str) -> str:
     return f"{plural(len(problems), 'pod')} {what}; {name}: {problems[name]}"
 
 
+@also_takes(patience="stall_seconds")
 def diagnose(
-    signs: Signs, past: Suspicions, *, now: float, patience: float
+    signs: Signs, past: Suspicions, *, now: float, stall_seconds: float
 ) -> tuple[Finding, Suspicions]:
     """The first cause that has lasted long enough. Causes come before their effects."""
-    suspects: list[tuple[str, str, float, str]] = []  # reason, identity, patience, message
+    suspects: list[tuple[str, str, float, str]] = []  # reason, identity, seconds, message
     if signs.crashing:
         suspects.append(("PodsCrashing", "", 0, _pods(signs.crashing, "can't run")))
     if signs.refused:
         suspects.append(("PodsRefused", "", 0, signs.refused))
     if signs.unschedulable:
         message = _pods(signs.unschedulable, "can't be scheduled")
-        suspects.append(("PodsUnschedulable", "", patience, message))
+        suspects.append(("PodsUnschedulable", "", stall_seconds, message))
     for stream, entry in signs.trimmed.items():
-        message = f"entry {entry} of {stream!r} is pending, but was trimmed or deleted"
-        suspects.append(("PendingTrimmed", stream + entry, patience, message))
+        message = f"entry {entry} is pending in {stream}, but was trimmed or deleted"
+        suspects.append(("PendingTrimmed", stream + entry, stall_seconds, message))
     if gone := signs.holdings.gone:
         entries = plural(sum(gone.values()), "entry is", "entries are")
         message = f"{entries} held by consumers that no longer exist: {some(gone)}"
-        suspects += [("ConsumersGone", name, patience, message) for name in sorted(gone)[:10]]
+        suspects += [("ConsumersGone", name, stall_seconds, message) for name in sorted(gone)[:10]]
     if signs.hung_for:
         message = f"pods hold work, but none has completed a task for {duration(signs.hung_for)}"
         suspects.append(("NoProgress", "", 0, message))
-    if signs.idle_pods and not signs.holdings.unmatched:
+    if signs.idle_pods and not signs.holdings.uncertain:
         for group, position in signs.unread.items():
             message = f"entries wait for {group} beside {plural(signs.idle_pods, 'idle pod')}"
             message += f": {signs.missing_group}" if signs.missing_group else ""
-            suspects.append(("NotReading", group + position, patience, message))
+            suspects.append(("NotReading", group + position, stall_seconds, message))
 
     since = {reason + key: past.get(reason + key, now) for reason, key, _, _ in suspects}
     for reason, key, wait, message in suspects:

@@ -75,14 +75,14 @@ class Learned(NamedTuple):
         if not self.work.completed:
             return 0.0  # nothing tells a hang from a long first job
         usual = self.work.task_seconds / self.work.completed
-        patience = max(HUNG_AFTER_SECONDS, HUNG_AFTER_TASK_TIMES * usual)
-        return self.quiet_seconds if self.quiet_seconds > patience else 0.0
+        hung_after = max(HUNG_AFTER_SECONDS, HUNG_AFTER_TASK_TIMES * usual)
+        return self.quiet_seconds if self.quiet_seconds > hung_after else 0.0
 
 
 def unreliable(past: Learned | None, load: Load) -> str | None:
     """Why the counters can't be used now, if they can't."""
     if load.added is None:
-        return "this server does not count the entries added"
+        return "this server or kind of queue does not count the entries added"
     if load.lower_bound:
         return "the backlog is only a lower bound"
     if past and past.load:

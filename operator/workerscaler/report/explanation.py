@@ -31,6 +31,7 @@ def render(evidence: Evidence) -> Iterator[str]:
     yield from _caveats(evidence)
     for title, colour, lines in (
         ("Problems", RED, _problems(evidence)),
+        ("Worth knowing", YELLOW, _hints(status)),
         ("Backlog", BOLD, _backlog(scaler["spec"], status, now)),
         ("Decision", BOLD, _decision(scaler, status, now)),
         ("Pods", BOLD, _pods(evidence.pods, status.pods, now)),
@@ -76,6 +77,13 @@ def _problems(evidence: Evidence) -> Iterator[str]:
             yield f"  kubectl logs -n {key_of(evidence.scaler).namespace} {crashed.name} --previous"
 
 
+def _hints(status: ScalerStatus) -> Iterator[str]:
+    for hint in status.hints or ():
+        yield f"{hint.reason}: {hint.message}"
+        if advice := ADVICE.get(hint.reason):
+            yield f"  What to do: {advice}"
+
+
 def _login(redis: Json) -> str:
     if ref := redis.get("passwordSecretRef") or redis.get("urlSecretRef"):
         return f"The password comes from key {ref['key']} of Secret {ref['name']}."
@@ -89,8 +97,14 @@ def _backlog(spec: Json, status: ScalerStatus, now: float) -> Iterator[str]:
         total = backlog_text(status.backlog, status.backlog_is_lower_bound)
         read = f", reported {_ago(status.observed_time, now)}" if status.observed_time else ""
         yield f"{total} = {status.lag} waiting (lag) + {status.pending} pending{read}"
-    for stream in spec["streams"]:
-        yield f"stream {stream['name']!r}, group {stream['group']!r}"
+    for source in (*spec.get("streams", ()), *spec.get("queues", ())):
+        what = f"{source['type']} queue" if "type" in source else "stream"
+        rest = (
+            f", {key} {value!r}"
+            for key, value in sorted(source.items())
+            if key not in ("type", "name")
+        )
+        yield f"{what} {source['name']!r}{''.join(rest)}"
     if rates := status.throughput:
         capacity = rates.pod_capacity_per_second
         done = (

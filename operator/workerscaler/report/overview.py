@@ -66,6 +66,7 @@ def scaler_summary(body: Json) -> Json:
 def _reasons(body: Json) -> list[str]:
     spec, status = body["spec"], body.get("status") or {}
     words = [fault.reason for fault in faults(status)]
+    words += [hint["reason"] for hint in status.get("hints", ())]
     limit = condition(status, "ScalingLimited")
     words += [limit["reason"]] if limit.get("status") == "True" else []
     words += [word for word, key in (("Paused", "paused"), ("DryRun", "dryRun")) if spec.get(key)]

@@ -5,10 +5,11 @@ from collections.abc import Hashable
 from workerscaler.api.redis import RedisSpec
 from workerscaler.kube.kinds import Key
 from workerscaler.kube.secrets import FRESH_FOR, SecretCache, SecretUnavailable
-from workerscaler.streams.backlog import GroupReader
-from workerscaler.streams.credentials import Secrets, endpoint_of, secret_names
-from workerscaler.streams.failures import ReadError
-from workerscaler.streams.pool import Pool, Shared
+from workerscaler.queues.pool import Pool, Shared
+from workerscaler.queues.streams.backlog import GroupReader
+from workerscaler.redis.credentials import Secrets, endpoint_of, secret_names
+from workerscaler.redis.failures import ReadError
+from workerscaler.runtime.renamed import also_takes
 
 DOUBTED_FOR = 1.0  # scalers that fail together share one read of their Secret
 
@@ -18,9 +19,12 @@ class Connections:
         self.pool, self._secrets = pool, secrets
         self._known: dict[Hashable, tuple[RedisSpec, Secrets, Shared]] = {}
 
-    async def open(self, user: Hashable, spec: RedisSpec, namespace: str, *, doubt: bool) -> Shared:
-        """`doubt`: the last read failed or the spec is new, so look at the Secrets again."""
-        age = DOUBTED_FOR if doubt else FRESH_FOR
+    @also_takes(doubt="reload_secrets")
+    async def open(
+        self, user: Hashable, spec: RedisSpec, namespace: str, *, reload_secrets: bool
+    ) -> Shared:
+        """`reload_secrets` is for when the last read failed or the spec is new."""
+        age = DOUBTED_FOR if reload_secrets else FRESH_FOR
         try:
             secrets = {
                 name: await self._secrets.get(Key(namespace, name), max_age=age)
@@ -44,7 +48,7 @@ class Connections:
         """One read, for those who ask only whether work is left. None if that is not known."""
         user = object()
         try:
-            shared = await self.open(user, spec, namespace, doubt=True)
+            shared = await self.open(user, spec, namespace, reload_secrets=True)
             found = await GroupReader(stream, group).read(shared.server, quick=True)
         except ReadError:
             return None

@@ -11,14 +11,14 @@ from workerscaler.kube.pods import Pod
 from workerscaler.kube.workloads import Target, Workload
 from workerscaler.runtime.workqueue import WorkQueue
 from workerscaler.scaling.act import Actor
-from workerscaler.scaling.budgets import Budgets
+from workerscaler.scaling.budgets.controller import Budgets
+from workerscaler.scaling.budgets.usage import SETTLE
 from workerscaler.scaling.caches import Budget, Caches, Invalid, Scaler, target_of
 from workerscaler.scaling.connections import Connections
 from workerscaler.scaling.memory import Memory, Trigger
 from workerscaler.scaling.observe import Observer
 from workerscaler.scaling.reconcile import Reconciler
-from workerscaler.scaling.reporter import Reporter
-from workerscaler.scaling.usage import SETTLE
+from workerscaler.scaling.status_writer import StatusWriter
 from workerscaler.scaling.waking import Waker
 
 RETRY_WHEN_OVERTAKEN = 0.5
@@ -41,7 +41,7 @@ class ScalingController:
         self._leading = False
         self.memories: dict[Key, Memory] = {}
         self.queue = WorkQueue(self._reconcile)
-        self.reporter = Reporter(
+        self.reporter = StatusWriter(
             kube,
             caches,
             recorder,

@@ -9,8 +9,7 @@ from workerscaler.policy import holders
 from workerscaler.policy.observation import Floor
 from workerscaler.policy.stalls import Signs
 from workerscaler.scaling.observe import Reading
-from workerscaler.scaling.report import PodsView
-from workerscaler.streams.replies import id_text
+from workerscaler.scaling.status import PodsView
 
 
 @dataclass(slots=True)
@@ -19,6 +18,7 @@ class Fleet:
     workload: Workload
     pods: list[Pod]
     holdings: holders.Holdings
+    traceless: bool = False  # a pod may be at work with no sign of it
 
     @classmethod
     def of(cls, target: Target, workload: Workload, pods: list[Pod], reading: Reading) -> "Fleet":
@@ -26,11 +26,12 @@ class Fleet:
             name, now = target.key.name, time.time()
             return holders.match(consumers, pods, kind=target.kind, workload=name, now=now)
 
-        holdings = match([holder for stream in reading.streams for holder in stream.holders])
+        holdings = match([holder for queue in reading.queues for holder in queue.holders])
         # Ignored entries keep no pod, but ones that nobody will ever finish are still news.
-        if ignored := [holder for stream in reading.streams for holder in stream.ignored_holders]:
+        if ignored := [holder for queue in reading.queues for holder in queue.ignored_holders]:
             holdings.gone |= match(ignored).gone
-        return cls(target, workload, pods, holdings)
+        holdings.anonymous = next((q.anonymous for q in reading.queues if q.anonymous), None)
+        return cls(target, workload, pods, holdings, any(q.traceless for q in reading.queues))
 
     @property
     def active(self) -> list[Pod]:
@@ -41,16 +42,22 @@ class Fleet:
         return self.workload.rolling or len({pod.revision for pod in self.active}) > 1
 
     @property
+    def idle(self) -> list[str]:
+        """The ready pods that are known to hold nothing."""
+        if self.traceless or self.holdings.anonymous:
+            return []
+        return [pod.name for pod in self.active if pod.ready and pod.name not in self.holdings.busy]
+
+    @property
     def view(self) -> PodsView:
-        busy = self.holdings.busy
-        idle = [pod.name for pod in self.active if pod.ready and pod.name not in busy]
-        return PodsView(sorted(busy), sorted(idle), sorted(self.holdings.unmatched))
+        holdings = self.holdings
+        return PodsView(sorted(holdings.busy), sorted(self.idle), sorted(holdings.unmatched))
 
     @property
     def busy(self) -> int:
         """An unmatched consumer may stand for all pods, or for one slot: any may be busy."""
         busy = self.holdings.busy
-        if self.holdings.unmatched:
+        if self.holdings.uncertain:
             return max(1, sum(pod.ready or pod.name in busy for pod in self.pods))
         return len(busy)
 
@@ -77,18 +84,15 @@ class Fleet:
         return bool(self.holdings.gone) or miscounted
 
     def signs(self, reading: Reading, hung_for: float) -> Signs:
-        active, waiting = self.active, [s for s in reading.streams if s.backlog.lag]
+        active, waiting = self.active, [queue for queue in reading.queues if queue.lag]
         return Signs(
             self.holdings,
-            idle_pods=sum(pod.ready and pod.name not in self.holdings.busy for pod in active),
+            idle_pods=len(self.idle),
             crashing={pod.name: pod.crash for pod in active if pod.crash},
             unschedulable={pod.name: pod.unschedulable for pod in active if pod.unschedulable},
             refused=self.workload.refused,
-            unread={
-                f"group {s.ref.group!r} of {s.ref.name!r}": id_text(s.backlog.cursor)
-                for s in waiting
-            },
-            missing_group=next((s.absence for s in waiting if s.absence), None),
-            trimmed={s.ref.name: s.trimmed for s in reading.streams if s.trimmed},
+            unread={queue.label: queue.position for queue in waiting if queue.position is not None},
+            missing_group=next((queue.state.message for queue in waiting if queue.state), None),
+            trimmed={queue.label: queue.trimmed for queue in reading.queues if queue.trimmed},
             hung_for=hung_for,
         )

@@ -7,7 +7,8 @@ from workerscaler.api.conditions import Finding
 from workerscaler.policy.decide import History
 from workerscaler.policy.decision import Decision
 from workerscaler.policy.stalls import NOT_STALLED, Suspicions
-from workerscaler.scaling.report import PodsView, Report
+from workerscaler.queues.reader import Hint
+from workerscaler.scaling.status import PodsView, Report
 
 
 class Trigger(enum.Flag):
@@ -40,3 +41,4 @@ class Memory:
     report: Report | None = None
     published: tuple[Report, str] | None = None
     published_at: float = float("-inf")
+    hints: tuple[Hint, ...] = ()  # also from the last look at the consumers

@@ -14,12 +14,12 @@ from workerscaler.policy.decision import Decision
 from workerscaler.policy.observation import Observation
 from workerscaler.policy.stalls import diagnose
 from workerscaler.scaling.act import Actor, ScaleFailed, Unanswered
+from workerscaler.scaling.budgets.allocator import Allocator
 from workerscaler.scaling.caches import Caches, Invalid, Scaler
 from workerscaler.scaling.fleet import Fleet
-from workerscaler.scaling.ledger import Ledger
 from workerscaler.scaling.memory import Memory, Trigger
 from workerscaler.scaling.observe import Observer, Reading
-from workerscaler.scaling.report import UNCONTESTED, Report
+from workerscaler.scaling.status import UNCONTESTED, Report
 from workerscaler.scaling.waking import Waker
 
 RESETS_TO_CONTEST, RESETS_REMEMBERED_FOR = 3, 600.0
@@ -32,7 +32,7 @@ class Reconciler:
     caches: Caches
     observer: Observer
     actor: Actor
-    ledger: Ledger
+    ledger: Allocator
     waker: Waker
     again: Callable[[Key, float], None]  # reconcile this scaler after so many seconds
     stall_seconds: float
@@ -117,6 +117,7 @@ class Reconciler:
             contested,
             memory.pods,
             memory.last_scale_time,
+            memory.hints,
         )
 
     def rest(self, key: Key) -> None:
@@ -189,9 +190,10 @@ class Reconciler:
     ) -> None:
         signs = fleet.signs(reading, decision.rates.hung_for if decision.rates else 0.0)
         memory.stall, memory.suspicions = diagnose(
-            signs, memory.suspicions, now=now, patience=self.stall_seconds
+            signs, memory.suspicions, now=now, stall_seconds=self.stall_seconds
         )
         memory.pods, memory.oldest_waiting = fleet.view, reading.oldest_waiting
+        memory.hints = tuple(reading.hints)
 
 
 def _note_resets(scaler: Scaler, memory: Memory, workload: Workload, now: float) -> Finding:

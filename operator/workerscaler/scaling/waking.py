@@ -1,4 +1,4 @@
-"""Between ticks: watch a scaler's streams for an arrival, then follow the burst."""
+"""Between ticks: watch a scaler's queues for an arrival, then follow the burst."""
 
 import asyncio
 import functools
@@ -8,76 +8,71 @@ from dataclasses import dataclass, field
 
 from workerscaler.kube.kinds import Key
 from workerscaler.policy.pacing import Pace, next_look
+from workerscaler.queues.watchers import Watchers
 from workerscaler.scaling.observe import Reading
-from workerscaler.streams.arrivals import Arrivals
-from workerscaler.streams.backlog import Backlog
+
+DUE_GAP = 0.1  # jobs that fall due one after another are looked at this often at most
 
 
 @dataclass(slots=True)
-class _Vigil:
+class _Watch:
     pace: Pace = field(default_factory=Pace)
     seen: int = 0
-    watching: tuple[Arrivals, list[str]] | None = None
-
-
-def _progress(backlog: Backlog) -> object:
-    return (backlog.cursor, backlog.length) if backlog.added is None else backlog.added
+    watchers: Watchers | None = None
+    due: asyncio.TimerHandle | None = None
 
 
 class Waker:
     def __init__(self, wake: Callable[[Key], None]) -> None:
         self._wake = wake
-        self._vigils: dict[Key, _Vigil] = {}
+        self._watches: dict[Key, _Watch] = {}
         self._looks: dict[Key, asyncio.TimerHandle] = {}
 
     def stop(self, key: Key) -> None:
-        if vigil := self._vigils.pop(key, None):
-            self._unwatch(key, vigil)
+        if watch := self._watches.pop(key, None):
+            self._unwatch(key, watch)
         if look := self._looks.pop(key, None):
             look.cancel()
 
     def resume(self, key: Key, reading: Reading, *, woken: bool, scaled: bool) -> None:
-        """After a reconcile that read the streams and left room to scale up."""
+        """After a reconcile that read the queues and left room to scale up."""
         if reading.shared is None:
             return self.stop(key)
-        vigil = self._vigils.get(key) or self._vigils.setdefault(key, _Vigil())
-        seen = hash(tuple(_progress(stream.backlog) for stream in reading.streams))
-        moved, vigil.seen = seen != vigil.seen, seen
+        watch = self._watches.get(key) or self._watches.setdefault(key, _Watch())
+        seen = hash(tuple(queue.progress or (queue.lag, queue.pending) for queue in reading.queues))
+        moved, watch.seen = seen != watch.seen, seen
         if key in self._looks:
             return None
+        loop = asyncio.get_running_loop()
         if woken:
-            vigil.pace, gap = next_look(
-                vigil.pace,
+            watch.pace, gap = next_look(
+                watch.pace,
                 moved=moved,
                 scaled=scaled,
                 now=time.monotonic(),
                 followers=len(self._looks) + 1,
             )
             if gap is not None:
-                self._unwatch(key, vigil)
-                self._looks[key] = asyncio.get_running_loop().call_later(gap, self._look, key)
+                self._unwatch(key, watch)
+                self._looks[key] = loop.call_later(gap, self._look, key)
                 return None
-        return self._watch(key, vigil, reading.shared.arrivals, reading)
+        if watch.watchers is not reading.shared.watchers:
+            self._unwatch(key, watch)
+        elif watch.due:
+            watch.due.cancel()
+        watch.watchers = reading.shared.watchers
+        watch.watchers.watch(key, reading.watches, functools.partial(self._wake, key))
+        if due_at := reading.due_at:  # a job that falls due changes no key
+            watch.due = loop.call_later(max(due_at - time.time(), DUE_GAP), self._wake, key)
+        return None
 
     def _look(self, key: Key) -> None:
         del self._looks[key]
         self._wake(key)
 
-    def _watch(self, key: Key, vigil: _Vigil, arrivals: Arrivals, reading: Reading) -> None:
-        watching = (arrivals, [stream.ref.name for stream in reading.streams])
-        if watching != vigil.watching:
-            self._unwatch(key, vigil)
-            vigil.watching = watching
-        for stream in reading.streams:
-            backlog = stream.backlog
-            # From the cursor, an entry that came since the read is not missed.
-            after = None if backlog.lag or backlog.lower_bound else backlog.cursor
-            wake = functools.partial(self._wake, key)
-            arrivals.watch(stream.ref.name, after, key, wake, length=backlog.length)
-
-    def _unwatch(self, key: Key, vigil: _Vigil) -> None:
-        if vigil.watching:
-            arrivals, streams = vigil.watching
-            for stream in streams:
-                arrivals.forget(stream, key)
-            vigil.watching = None
+    def _unwatch(self, key: Key, watch: _Watch) -> None:
+        if watch.watchers:
+            watch.watchers.forget(key)
+        if watch.due:
+            watch.due.cancel()
+        watch.watchers = watch.due = None

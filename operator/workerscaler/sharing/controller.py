@@ -9,12 +9,12 @@ from workerscaler.kube.client import Kube
 from workerscaler.kube.events import Recorder
 from workerscaler.kube.informer import Informer
 from workerscaler.kube.kinds import Key
-from workerscaler.sharing.apps import AppReconciler
-from workerscaler.sharing.draining import Backlogs
-from workerscaler.sharing.expiry import Expiry
-from workerscaler.sharing.instances import InstanceReconciler
+from workerscaler.sharing.apps.controller import AppReconciler
+from workerscaler.sharing.apps.expiry import Expiry
+from workerscaler.sharing.instances.controller import InstanceReconciler
+from workerscaler.sharing.instances.draining import Backlogs
+from workerscaler.sharing.instances.locks import PURPOSE, Locks
 from workerscaler.sharing.journal import Journal
-from workerscaler.sharing.locks import PURPOSE, Locks
 from workerscaler.sharing.loop import Loop
 from workerscaler.sharing.naming import app_lease_key
 from workerscaler.sharing.records import App, LeaseRecord

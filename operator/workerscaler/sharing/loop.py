@@ -7,7 +7,7 @@ from workerscaler.kube.client import Withdrawn
 from workerscaler.kube.kinds import Key
 from workerscaler.kube.transport import ApiError
 from workerscaler.runtime.workqueue import WorkQueue
-from workerscaler.sharing.locks import Busy
+from workerscaler.sharing.instances.locks import Busy
 
 log = logging.getLogger(__name__)
 

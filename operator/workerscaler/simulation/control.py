@@ -6,7 +6,7 @@ from workerscaler.api.scaler import ScalingSettings
 from workerscaler.policy.decide import History, decide
 from workerscaler.policy.observation import Floor, Observation
 from workerscaler.policy.pacing import Pace, next_look
-from workerscaler.simulation.fleet import Fleet
+from workerscaler.simulation.pods import SimulatedPods
 
 
 class Operator:
@@ -18,7 +18,7 @@ class Operator:
         self._look_at = math.inf  # while a stream is followed; otherwise it is watched
         self._seen = 0  # arrivals at the last look
 
-    def next_turn(self, fleet: Fleet) -> float:
+    def next_turn(self, fleet: SimulatedPods) -> float:
         spec = self._spec
         if not spec.wake_on_arrival or fleet.replicas >= spec.max_replicas:
             self._look_at = math.inf
@@ -29,7 +29,7 @@ class Operator:
             self._follow(self._look_at, moved=False, scaled=False)
         return min(self._tick_at, arrival if self._look_at == math.inf else self._look_at)
 
-    def act(self, fleet: Fleet) -> None:
+    def act(self, fleet: SimulatedPods) -> None:
         now, before = fleet.now, fleet.replicas
         tick = now >= self._tick_at
         keep = None

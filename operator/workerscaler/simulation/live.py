@@ -2,15 +2,15 @@
 
 import time
 
+from workerscaler.queues.streams.counting import LARGEST_PAGE, PAGE_BYTES
+from workerscaler.redis.endpoint import parse_url
+from workerscaler.redis.failures import ReadError, TooLarge
+from workerscaler.redis.lane import Network
+from workerscaler.redis.replies import checked, entry_id
+from workerscaler.redis.server import Server
 from workerscaler.runtime.errors import UserError
 from workerscaler.runtime.text import plural
 from workerscaler.simulation.trace import Trace
-from workerscaler.streams.counting import LARGEST_PAGE, PAGE_BYTES
-from workerscaler.streams.endpoint import parse_url
-from workerscaler.streams.failures import ReadError, TooLarge
-from workerscaler.streams.lane import Network
-from workerscaler.streams.replies import checked, entry_id
-from workerscaler.streams.server import Server
 
 _YEAR_2017 = 1_483_228_800  # before there were streams
 _CLOCK_SLACK = 86400

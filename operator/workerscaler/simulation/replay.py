@@ -11,7 +11,7 @@ from workerscaler.api.scaler import ScalingSettings
 from workerscaler.runtime.errors import UserError
 from workerscaler.runtime.text import duration
 from workerscaler.simulation.control import Operator
-from workerscaler.simulation.fleet import Fleet, Workload
+from workerscaler.simulation.pods import SimulatedPods, Workload
 
 MOST_TICKS = 1_000_000
 STILL_FOR = 3700.0  # longer than any window or period: what has not moved by then never will
@@ -20,8 +20,8 @@ STILL_FOR = 3700.0  # longer than any window or period: what has not moved by th
 class Scaler(Protocol):
     minimum: int
 
-    def next_turn(self, fleet: Fleet) -> float: ...
-    def act(self, fleet: Fleet) -> None: ...
+    def next_turn(self, fleet: SimulatedPods) -> float: ...
+    def act(self, fleet: SimulatedPods) -> None: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +33,7 @@ class Outcome:
     seconds: float
 
     @classmethod
-    def of(cls, fleet: Fleet) -> "Outcome":
+    def of(cls, fleet: SimulatedPods) -> "Outcome":
         never = [math.inf] * (len(fleet.workload.times) - len(fleet.waits))
         waits = sorted(fleet.waits) + never
         return cls(waits, fleet.completions, fleet.changes, fleet.pod_seconds, fleet.now)
@@ -62,7 +62,7 @@ class Outcome:
         return len(self.changes) - 1 - self.scale_ups
 
 
-def run(scaler: Scaler, fleet: Fleet, *, deadline: float = math.inf) -> Fleet:
+def run(scaler: Scaler, fleet: SimulatedPods, *, deadline: float = math.inf) -> SimulatedPods:
     """Go on until the work is done and the pods are back at the minimum, or nothing moves."""
     last_arrival = fleet.workload.times[-1]
     while fleet.now < last_arrival or not _at_rest(fleet, scaler.minimum):
@@ -73,7 +73,7 @@ def run(scaler: Scaler, fleet: Fleet, *, deadline: float = math.inf) -> Fleet:
     return fleet
 
 
-def _at_rest(fleet: Fleet, minimum: int) -> bool:
+def _at_rest(fleet: SimulatedPods, minimum: int) -> bool:
     times, done = fleet.workload.times, fleet.completions
     if len(done) < len(times) and fleet.replicas + fleet.busy:
         return False
@@ -105,7 +105,7 @@ def compare(
     fleets = {
         name: run(
             Operator(spec, period=period, first_tick=first_tick),
-            Fleet(workload, spec.min_replicas if replicas is None else replicas),
+            SimulatedPods(workload, spec.min_replicas if replicas is None else replicas),
             deadline=2 * longest,
         )
         for name, spec in specs.items()

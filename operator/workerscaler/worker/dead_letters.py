@@ -8,9 +8,9 @@ import contextlib
 import logging
 from typing import NamedTuple
 
+from workerscaler.redis.failures import ReadError
+from workerscaler.redis.wire import Command
 from workerscaler.runtime.logs import Episode
-from workerscaler.streams.failures import ReadError
-from workerscaler.streams.wire import Command
 from workerscaler.worker.group import Group
 from workerscaler.worker.task import Task
 

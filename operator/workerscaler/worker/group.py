@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from redis import exceptions
 
-from workerscaler.streams.blocking import BlockingLink
-from workerscaler.streams.endpoint import Endpoint
-from workerscaler.streams.failures import ReadError, command_failure
-from workerscaler.streams.lane import Network
-from workerscaler.streams.replies import fields, is_missing, text
-from workerscaler.streams.server import Server
-from workerscaler.streams.wire import Command
+from workerscaler.redis.blocking import BlockingLink
+from workerscaler.redis.endpoint import Endpoint
+from workerscaler.redis.failures import ReadError, command_failure
+from workerscaler.redis.lane import Network
+from workerscaler.redis.replies import fields, is_missing, text
+from workerscaler.redis.server import Server
+from workerscaler.redis.wire import Command
 from workerscaler.worker.settings import Settings
 from workerscaler.worker.task import Task
 

@@ -14,8 +14,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from workerscaler.api.consumers import FAILED, PARKED, RETRYING, RETURNED
+from workerscaler.redis.failures import ReadError
 from workerscaler.runtime.text import plural
-from workerscaler.streams.failures import ReadError
 from workerscaler.worker.dead_letters import DeadLetters, Letter
 from workerscaler.worker.group import Group, Standing
 from workerscaler.worker.heartbeat import BEATS_PER_RECLAIM, Heartbeat

@@ -5,10 +5,11 @@ import random
 import time
 from dataclasses import dataclass
 
-from workerscaler.streams.failures import Unreachable
-from workerscaler.streams.replies import checked
-from workerscaler.streams.server import Server
-from workerscaler.streams.wire import Command
+from workerscaler.redis.failures import Unreachable
+from workerscaler.redis.replies import checked
+from workerscaler.redis.server import Server
+from workerscaler.redis.wire import Command
+from workerscaler.runtime.renamed import also_takes
 
 BATCH = 1000
 
@@ -21,9 +22,10 @@ class Load:
     duration: tuple[float, float] = (0, 0)  # the shortest and the longest task
     added: int = 0
 
-    async def produce(self, server: Server, *, patience: float = 0) -> None:
-        """`patience`: how long to wait for a Redis that is still starting."""
-        await self._reach(server, time.monotonic() + patience)
+    @also_takes(patience="wait")
+    async def produce(self, server: Server, *, wait: float = 0) -> None:
+        """`wait`: how long to wait for a Redis that is still starting."""
+        await self._reach(server, time.monotonic() + wait)
         started = time.monotonic()
         while self.added < self.count:
             due = self.count

@@ -5,8 +5,8 @@ import random
 from collections.abc import Callable
 from typing import Literal
 
+from workerscaler.redis.failures import ReadError
 from workerscaler.runtime.logs import Episode
-from workerscaler.streams.failures import ReadError
 
 log = logging.getLogger(__name__)
 

@@ -41,7 +41,7 @@ class Reclaimer:
         self._letters_wait = letters_wait
         self._starts = dict.fromkeys((*PARKED, _ANYONE), "-")
         self._next_look = 0.0
-        self._truce_until = 0.0
+        self._paused_until = 0.0
         self._confirm_after = min(CONFIRM_AFTER, self._settings.reclaim_after)
         # When each entry was first seen silent, from the last pass over the list and from this.
         self._silent_before: dict[str, float] = {}
@@ -53,9 +53,11 @@ class Reclaimer:
     def due(self) -> bool:
         return time.monotonic() >= self._next_look
 
-    def call_truce(self) -> None:
+    def pause_reclaiming(self) -> None:
         """After an outage, peers may still wait on dead connections. Give them longer."""
-        self._truce_until = time.monotonic() + self._settings.reclaim_after
+        self._paused_until = time.monotonic() + self._settings.reclaim_after
+
+    call_truce = pause_reclaiming  # its name in release 0.1.0
 
     async def take(self, count: int) -> list[Claimed]:
         found = await self._look()
@@ -119,7 +121,7 @@ class Reclaimer:
         if entry.idle < (now - since) * 1000:  # it has had a heartbeat since
             since = now
         self._silent[entry.id] = since
-        return now >= max(since + self._confirm_after, self._truce_until)
+        return now >= max(since + self._confirm_after, self._paused_until)
 
     async def _orphans(self, trimmed: list[Pending]) -> list[Pending]:
         """Those of the trimmed entries that no live worker is running."""

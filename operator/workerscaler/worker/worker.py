@@ -10,11 +10,11 @@ from collections.abc import Awaitable, Callable
 from typing import Literal, cast
 
 from workerscaler.api.consumers import FAILED, PARKED
+from workerscaler.redis.endpoint import Endpoint, parse_url
+from workerscaler.redis.failures import ReadError
 from workerscaler.runtime.errors import UserError
 from workerscaler.runtime.tasks import Tasks, wait
 from workerscaler.runtime.text import clip, plural
-from workerscaler.streams.endpoint import Endpoint, parse_url
-from workerscaler.streams.failures import ReadError
 from workerscaler.worker import children
 from workerscaler.worker.group import Group
 from workerscaler.worker.ledger import Ledger
@@ -43,7 +43,7 @@ class Worker:
         self._online = self._giving_up = False
         self.left_running = False  # whether it stopped with a handler still at work
         self._group = Group(endpoint, settings, self.consumer)
-        self._outage = Outage(lambda: self._reclaimer.call_truce())
+        self._outage = Outage(lambda: self._reclaimer.pause_reclaiming())
         self._ledger = Ledger(self._group, self._outage, self._settled)
         self._reclaimer: Reclaimer = Reclaimer(
             self._group, self._ledger.held, lambda: self.waiting_letters > 0
@@ -123,7 +123,7 @@ class Worker:
             try:
                 await self._group.join()
                 if self.outage:
-                    self._reclaimer.call_truce()
+                    self._reclaimer.pause_reclaiming()
                 await self._fill_slots()
             except ReadError as error:
                 if not self._online and error.reason != "RedisUnreachable":

@@ -211,7 +211,7 @@ spec:
                         x)'
                     - message: url must start with redis://, rediss://, valkey:// or valkeys://
                       rule: '!has(self.url) || self.url.matches(''^(redis|valkey)s?://.'')'
-                    description: Where the streams are.
+                    description: Where the streams and queues are.
                   tasksPerPod:
                     description: Entries, waiting or pending, for each pod. Start with how many one pod
                       works on at once.

@@ -56,7 +56,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        description: Scales a Deployment or StatefulSet from the backlog of Redis streams.
+        description: Scales a Deployment or StatefulSet from the backlog of streams and queues in Redis.
         type: object
         required:
         - spec
@@ -201,7 +201,7 @@ spec:
                     x)'
                 - message: url must start with redis://, rediss://, valkey:// or valkeys://
                   rule: '!has(self.url) || self.url.matches(''^(redis|valkey)s?://.'')'
-                description: Where the streams are.
+                description: Where the streams and queues are.
               tasksPerPod:
                 description: Entries, waiting or pending, for each pod. Start with how many one pod works
                   on at once.
@@ -409,7 +409,7 @@ spec:
                 type: object
                 description: The workload to scale.
               streams:
-                description: The streams whose backlogs are added up.
+                description: Redis streams. Their backlogs and those of `queues` are added up.
                 items:
                   properties:
                     name:
@@ -422,6 +422,9 @@ spec:
                       maxLength: 512
                       minLength: 1
                       type: string
+                    glob:
+                      type: boolean
+                      description: '`name` is a Redis glob, whose matches are found and added up.'
                   required:
                   - name
                   - group
@@ -433,16 +436,79 @@ spec:
                 - name
                 - group
                 x-kubernetes-list-type: map
+              queues:
+                description: The queues of job libraries, and plain lists.
+                items:
+                  properties:
+                    type:
+                      description: The library that keeps the queue. `list` is any key's size, and `due`
+                        the members of a sorted set whose time has come.
+                      enum:
+                      - celery
+                      - bullmq
+                      - bull
+                      - rq
+                      - sidekiq
+                      - dramatiq
+                      - arq
+                      - laravel
+                      - list
+                      - due
+                      type: string
+                    name:
+                      description: The queue's name in that library. For `list` and `due`, the key.
+                      maxLength: 512
+                      minLength: 1
+                      type: string
+                    prefix:
+                      maxLength: 256
+                      type: string
+                      description: Replaces the library's default key prefix.
+                    glob:
+                      type: boolean
+                      description: '`name` is a Redis glob, whose matches are found and added up.'
+                    processing:
+                      maxLength: 512
+                      minLength: 1
+                      type: string
+                      description: 'For `list`: the list, or a glob of lists, that holds work in progress.'
+                    separator:
+                      maxLength: 16
+                      minLength: 1
+                      type: string
+                      description: 'For `celery`: the transport option `sep`, if it is set.'
+                    prioritySteps:
+                      items:
+                        maximum: 255
+                        minimum: 0
+                        type: integer
+                      maxItems: 32
+                      minItems: 1
+                      type: array
+                      description: 'For `celery`: the transport option `priority_steps`, if it is set.'
+                  required:
+                  - type
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: processing is only for the type list
+                    rule: '!has(self.processing) || self.type == ''list'''
+                  - message: separator and prioritySteps are only for the type celery
+                    rule: '!(has(self.separator) || has(self.prioritySteps)) || self.type == ''celery'''
+                maxItems: 64
+                minItems: 1
+                type: array
             required:
             - redis
             - tasksPerPod
             - maxReplicas
             - scaleTargetRef
-            - streams
             type: object
             x-kubernetes-validations:
             - message: minReplicas must not be greater than maxReplicas
               rule: '!has(self.maxReplicas) || self.minReplicas <= self.maxReplicas'
+            - message: set streams, queues or both
+              rule: has(self.streams) || has(self.queues)
             description: What is wanted.
           status:
             properties:
@@ -536,6 +602,22 @@ spec:
                 - arrivalsPerSecond
                 type: object
                 description: The rates that `spec.throughput` has learned.
+              hints:
+                items:
+                  properties:
+                    reason:
+                      description: What it is about, as one word.
+                      type: string
+                    message:
+                      description: What was seen.
+                      type: string
+                  required:
+                  - reason
+                  - message
+                  type: object
+                type: array
+                description: What is no fault but worth knowing, such as work that can't be seen (the
+                  first 10).
               conditions:
                 items:
                   properties:

@@ -1,0 +1,72 @@
+"""`make cluster`: the local cluster with Redis and the operator, until Ctrl-C."""
+
+import contextlib
+import signal
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from e2e.localcluster import tools
+from e2e.localcluster.cluster import Cluster
+from e2e.localcluster.redis_servers import RedisServer
+
+SYSTEM = "workerscaler-system"
+LAB = "worker-scaler"
+
+
+@contextlib.contextmanager
+def playground():
+    """A cluster with the plain install running, and a Redis."""
+    tools.provide(tools.DEMO)
+    with tempfile.TemporaryDirectory(prefix="workerscaler-") as folder:
+        cluster, redis = Cluster(folder, crds=False), RedisServer(folder)
+        print("Starting etcd, kube-apiserver, kube-controller-manager and Valkey", flush=True)
+        with contextlib.ExitStack() as stack:
+            stack.callback(redis.start().kill)
+            stack.enter_context(cluster)
+            print("$ kubectl apply -k manifests/install", flush=True)
+            cluster.kubectl("apply", "-k", tools.ROOT / "manifests" / "install")
+            cluster.wait_crds()
+            cluster.kubectl("rollout", "status", "-n", SYSTEM, "deployment/workerscaler")
+            yield cluster, redis
+
+
+def local_lab(cluster, redis):
+    """The manifests of the scaling lab, with the address of this Redis."""
+    rendered = cluster.kubectl("kustomize", tools.ROOT / "e2e" / "demo" / "overlay").stdout
+    return rendered.replace("LOCAL_REDIS_ADDRESS", redis.address)
+
+
+def run(main):
+    """Call `main` as a command, which cleans up whichever signal asks it to stop."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        main()
+    except (tools.MissingTool, TimeoutError, RuntimeError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        print("\nStopped.")
+        sys.exit(130)
+
+
+def main():
+    with playground() as (cluster, redis):
+        lab = cluster.folder / "lab.yaml"
+        lab.write_text(local_lab(cluster, redis))
+        print(
+            f"\nThe cluster is up, and Redis is at {redis.url}. In another terminal:\n\n"
+            f"  export KUBECONFIG={cluster.kubeconfig}\n"
+            f'  export PATH="{Path(sys.executable).parent}:{Path(tools.kubectl()).parent}:$PATH"\n'
+            f"  kubectl apply -f {lab}\n"
+            f"  kubectl get ws --namespace {LAB} --watch\n\n"
+            "Ctrl-C stops it and removes its data.",
+            flush=True,
+        )
+        while True:
+            time.sleep(1)
+
+
+if __name__ == "__main__":
+    run(main)

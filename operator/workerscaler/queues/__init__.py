@@ -1,0 +1,1 @@
+"""Reading queues. Each kind is one module behind the protocol of `reader.py`."""

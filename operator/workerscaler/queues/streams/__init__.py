@@ -1,0 +1,1 @@
+"""Redis Streams: a consumer group's backlog, its holders, and arrivals."""

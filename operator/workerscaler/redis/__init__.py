@@ -1,0 +1,1 @@
+"""Reaching a server: connections, Sentinel, Cluster, the address guard and the breaker."""

@@ -1,1 +1,0 @@
-"""Redis: reaching it, reading backlogs, and noticing arrivals."""
