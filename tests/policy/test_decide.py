@@ -55,6 +55,12 @@ def test_a_count_that_stopped_early_raises_but_never_lowers(make):
     assert scaler.see(Load(90, 0, lower_bound=True)).replicas == 9
 
 
+def test_a_lower_bound_says_why_it_is_one(make):
+    for demoted, why in ((False, "counting stopped early"), (True, "Redis has become a replica")):
+        decision = make(5, behavior=AT_ONCE).see(Load(1, 0, lower_bound=True, demoted=demoted))
+        assert decision.limit.detail == f"held at 5 because {why}"
+
+
 def test_time_without_data_does_not_run_the_window_down(make):
     scaler = make(5)
     for at in range(0, 1000, 10):

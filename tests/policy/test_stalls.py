@@ -1,7 +1,7 @@
 import pytest
 
 from workerscaler.policy.holders import Holdings
-from workerscaler.policy.stalls import NOT_STALLED, Signs, diagnose
+from workerscaler.policy.stalls import NOT_STALLED, Signs, Skip, diagnose
 
 
 def signs(holdings=None, **fields):
@@ -27,6 +27,7 @@ def findings(*moments):
         (signs(trimmed={"orders": "5-0"}), "PendingTrimmed", "5-0", False),
         (signs(Holdings(gone={"w-9": 3})), "ConsumersGone", "w-9", False),
         (signs(idle_pods=2, unread={"g": "1-0"}), "NotReading", "2 idle pods", False),
+        (signs(skips={"g": Skip(5, "0-0", "5-0")}), "EntriesSkipped", "5 waiting entries", True),
     ],
 )
 def test_each_cause_is_named_while_it_lasts(seen, reason, named, at_once):

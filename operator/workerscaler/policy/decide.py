@@ -120,7 +120,8 @@ def _size(
     if rates and rates.hung_for and 0 < current < pods:
         decision.move("NoProgress", current, f"held at {current} because no task completes")
     if load.lower_bound and decision.replicas < current:
-        decision.move("LowerBound", current, f"held at {current} because counting stopped early")
+        why = "Redis has become a replica" if load.demoted else "counting stopped early"
+        decision.move("LowerBound", current, f"held at {current} because {why}")
     return history
 
 

@@ -13,6 +13,7 @@ class Load:
     ignored: int = 0  # pending entries that are too old to count
     added: int | None = None  # entries ever added, where the server counts them
     skipped: int = 0  # entries that were removed before the group read them
+    demoted: bool = False  # a lower bound because the server has become a replica
 
     @property
     def backlog(self) -> int:

@@ -1,7 +1,8 @@
 """Why work is not getting done. A long job is not a stall."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from workerscaler.api.conditions import Finding
 from workerscaler.policy.holders import Holdings
@@ -10,6 +11,26 @@ from workerscaler.runtime.text import duration, plural, some
 
 NOT_STALLED = Finding(False, "Progressing")
 Suspicions = Mapping[str, float]  # since when each has stood
+
+
+class Suspect(NamedTuple):
+    reason: str
+    identity: str  # the wait starts again when this changes
+    wait: float
+    message: str
+
+
+class Skip(NamedTuple):
+    """Waiting jobs that the workers' position was put past, with no delivery."""
+
+    jobs: int
+    start: str
+    position: str
+
+    def describe(self, queue: str) -> str:
+        jobs = plural(self.jobs, "waiting entry", "waiting entries")
+        moved = f"was put from {self.start} to {self.position}"
+        return f"{queue} {moved}, past {jobs} that no worker was given"
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +44,7 @@ class Signs:
     missing_group: str | None = None
     trimmed: Mapping[str, str] = field(default_factory=dict)  # stream: a pending id that is gone
     hung_for: float = 0.0
+    skips: Mapping[str, Skip] = field(default_factory=dict)  # of queues that have not moved since
 
 
 def _pods(problems: Mapping[str, str], what: str) -> str:
@@ -30,12 +52,21 @@ def _pods(problems: Mapping[str, str], what: str) -> str:
     return f"{plural(len(problems), 'pod')} {what}; {name}: {problems[name]}"
 
 
+def lasting(
+    suspects: Sequence[tuple[str, str, float, str]], past: Suspicions, now: float
+) -> tuple[list[tuple[str, str]], Suspicions]:
+    """The reason and the message of each suspect that has stood for long enough."""
+    since = {reason + key: past.get(reason + key, now) for reason, key, _, _ in suspects}
+    found = [(why, text) for why, key, wait, text in suspects if now - since[why + key] >= wait]
+    return found, since
+
+
 @also_takes(patience="stall_seconds")
 def diagnose(
     signs: Signs, past: Suspicions, *, now: float, stall_seconds: float
 ) -> tuple[Finding, Suspicions]:
     """The first cause that has lasted long enough. Causes come before their effects."""
-    suspects: list[tuple[str, str, float, str]] = []  # reason, identity, seconds, message
+    suspects: list[tuple[str, str, float, str]] = []  # the fields of a Suspect
     if signs.crashing:
         suspects.append(("PodsCrashing", "", 0, _pods(signs.crashing, "can't run")))
     if signs.refused:
@@ -58,9 +89,8 @@ def diagnose(
             message = f"entries wait for {group} beside {plural(signs.idle_pods, 'idle pod')}"
             message += f": {signs.missing_group}" if signs.missing_group else ""
             suspects.append(("NotReading", group + position, stall_seconds, message))
+    for queue, skip in signs.skips.items():  # last, as it lasts and would hide the others
+        suspects.append(("EntriesSkipped", queue, 0, skip.describe(queue)))
 
-    since = {reason + key: past.get(reason + key, now) for reason, key, _, _ in suspects}
-    for reason, key, wait, message in suspects:
-        if now - since[reason + key] >= wait:
-            return Finding(True, reason, message), since
-    return NOT_STALLED, since
+    found, since = lasting(suspects, past, now)
+    return Finding(True, *found[0]) if found else NOT_STALLED, since

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from workerscaler.policy.holders import Holder
+from workerscaler.policy.stalls import Skip
 from workerscaler.redis.replies import EntryId
 from workerscaler.redis.server import Server
 
@@ -29,6 +30,7 @@ class Request(NamedTuple):
     exact: bool = False  # count to the end, however long it takes
     ignore_after: int | None = None  # pending work that was idle for longer does not count
     stall_seconds: float = 60.0
+    plausible_load: int | None = None  # with no more jobs pending, `untouched` is of no use
 
 
 class Hint(NamedTuple):
@@ -67,6 +69,7 @@ class QueueReading:
     state: Hint | None = None  # missing or paused: no fault, but it becomes the reason of Ready
     hints: list[Hint] = field(default_factory=list)
     progress: Hashable = None  # changes with each arrival, where the counts alone may not
+    skip: Skip | None = None  # the latest, for as long as it is worth telling
 
     # Who holds work. `Reader.find_holders` fills these in.
     holders: list[Holder] = field(default_factory=list)  # by names that contain their hosts'
@@ -75,6 +78,10 @@ class QueueReading:
     traceless: bool = False  # a job may run and leave no trace, so no pod is known to be idle
     position: str | None = None  # changes whenever a worker takes a job, where anything does
     trimmed: str | None = None  # a pending job that is no longer there to be run
+    trimmed_holder: Holder | None = None  # who may be running it all the same
+    # By holder, its jobs that have shown no sign of life for `stall_seconds`.
+    untouched: dict[str, int] = field(default_factory=dict)
+    listening: int = 0  # workers that have just spoken to Redis, with or without a job
 
 
 class Reader(Protocol):

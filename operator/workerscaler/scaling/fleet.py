@@ -1,13 +1,16 @@
 """A target's pods, set beside the consumers that hold work."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from workerscaler.kube.pods import Pod
 from workerscaler.kube.workloads import Target, Workload
 from workerscaler.policy import holders
+from workerscaler.policy.hoarding import Crew
 from workerscaler.policy.observation import Floor
-from workerscaler.policy.stalls import Signs
+from workerscaler.policy.stalls import Signs, Skip
+from workerscaler.queues.reader import QueueReading
 from workerscaler.scaling.observe import Reading
 from workerscaler.scaling.status import PodsView
 
@@ -83,7 +86,17 @@ class Fleet:
         miscounted = active != self.workload.replicas or counted not in (None, active)
         return bool(self.holdings.gone) or miscounted
 
-    def signs(self, reading: Reading, hung_for: float) -> Signs:
+    def crew(self, tasks_per_pod: int) -> Crew:
+        return Crew({pod.name for pod in self.pods}, len(self.idle), self.holdings, tasks_per_pod)
+
+    def signs(
+        self,
+        reading: Reading,
+        hung_for: float,
+        stall_seconds: float = 60.0,
+        skips: Mapping[str, Skip] | None = None,
+    ) -> Signs:
+        positions = {queue.label: queue.position for queue in reading.queues}
         active, waiting = self.active, [queue for queue in reading.queues if queue.lag]
         return Signs(
             self.holdings,
@@ -93,6 +106,18 @@ class Fleet:
             refused=self.workload.refused,
             unread={queue.label: queue.position for queue in waiting if queue.position is not None},
             missing_group=next((queue.state.message for queue in waiting if queue.state), None),
-            trimmed={queue.label: queue.trimmed for queue in reading.queues if queue.trimmed},
+            trimmed={
+                queue.label: queue.trimmed
+                for queue in reading.queues
+                if queue.trimmed and not self._runs_trimmed(queue, stall_seconds)
+            },
             hung_for=hung_for,
+            skips={q: skip for q, skip in (skips or {}).items() if skip.position == positions[q]},
         )
+
+    def _runs_trimmed(self, queue: QueueReading, stall_seconds: float) -> bool:
+        """A pod that had the job before it was trimmed can still finish it."""
+        holder = queue.trimmed_holder
+        if holder is None or holder.idle >= stall_seconds:
+            return False
+        return holders.pod_of(holder.name, {pod.name for pod in self.pods}) is not None

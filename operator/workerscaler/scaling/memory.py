@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from workerscaler.api.conditions import Finding
 from workerscaler.policy.decide import History
 from workerscaler.policy.decision import Decision
-from workerscaler.policy.stalls import NOT_STALLED, Suspicions
+from workerscaler.policy.stalls import NOT_STALLED, Skip, Suspicions
 from workerscaler.queues.reader import Hint
 from workerscaler.scaling.status import PodsView, Report
 
@@ -42,3 +42,6 @@ class Memory:
     published: tuple[Report, str] | None = None
     published_at: float = float("-inf")
     hints: tuple[Hint, ...] = ()  # also from the last look at the consumers
+    hoarding: Suspicions = field(default_factory=dict)
+    # Each queue's skip, and whether pods had been started for the jobs that it passed over.
+    skips: dict[tuple[str, Skip], bool] = field(default_factory=dict)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from workerscaler.api.conditions import Finding
 from workerscaler.kube.kinds import Key
 from workerscaler.policy.decide import enough_to_count
+from workerscaler.policy.hoarding import plausible_load
 from workerscaler.policy.observation import Load
 from workerscaler.queues.keys import together
 from workerscaler.queues.kinds import read_queue, reader_for
@@ -98,6 +99,7 @@ class Observer:
                 counters=bool(spec.throughput),
                 ignore_after=spec.ignore_pending_after_seconds,
                 stall_seconds=self._stall_seconds,
+                plausible_load=plausible_load(spec.tasks_per_pod),
             )
             queues = await together(read_queue(r, shared.server, request) for r in known.readers)
         except ReadError as error:
@@ -123,4 +125,5 @@ def _total(queues: list[QueueReading]) -> Load:
         ignored=ignored,
         added=sum(added) if len(added) == len(queues) else None,
         skipped=sum(queue.skipped for queue in queues),
+        demoted=any(queue.demoted for queue in queues),
     )

@@ -11,8 +11,10 @@ from workerscaler.kube.kinds import Key
 from workerscaler.kube.workloads import Workload
 from workerscaler.policy.decide import decide
 from workerscaler.policy.decision import Decision
+from workerscaler.policy.hoarding import Held, advise
 from workerscaler.policy.observation import Observation
 from workerscaler.policy.stalls import diagnose
+from workerscaler.queues.reader import Hint
 from workerscaler.scaling.act import Actor, ScaleFailed, Unanswered
 from workerscaler.scaling.budgets.allocator import Allocator
 from workerscaler.scaling.caches import Caches, Invalid, Scaler
@@ -25,6 +27,7 @@ from workerscaler.scaling.waking import Waker
 RESETS_TO_CONTEST, RESETS_REMEMBERED_FOR = 3, 600.0
 ROLLOUT_LOOK_EVERY, ROLLOUT_FOLLOWED_FOR = 1.0, 600.0
 UNFILLED_LOOK_EVERY = 1.0
+START_LOOK_EVERY, START_FOLLOWED_FOR = 1.0, 120.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class Reconciler:
         if memory.unanswered and memory.unanswered[1].replicas == workload.replicas:
             self._record(scaler, memory, workload, *memory.unanswered)
         fleet = Fleet.of(scaler.target, workload, self.caches.pods_of(scaler.target), reading)
+        _note_skips(scaler, memory, workload, reading)
         memory.failures = 0 if reading.load else memory.failures + (Trigger.TICK in triggers)
         known = reading.load is not None and not arrival  # who holds work
         observation = Observation(
@@ -100,10 +104,11 @@ class Reconciler:
             self.waker.resume(scaler.key, reading, woken=Trigger.ARRIVAL in triggers, scaled=scaled)
         else:
             self.waker.stop(scaler.key)
+        self._follow_start(scaler, memory, reading)
 
         # Report.
         if known:
-            self._diagnose(memory, fleet, reading, decision, now)
+            self._diagnose(scaler, memory, fleet, reading, decision, now)
         elif arrival and reading.load and decision.steps[0].replicas <= workload.replicas:
             return None
         return Report(
@@ -185,15 +190,48 @@ class Reconciler:
             memory.rolling_since = None
             await self.actor.mark(scaler, fleet, set())
 
+    def _follow_start(self, scaler: Scaler, memory: Memory, reading: Reading) -> None:
+        """Look often while new pods are about to create what is missing: if they skip the jobs
+        that wait, their first delivery hides it."""
+        recent = time.time() - (memory.last_scale_time or 0) < START_FOLLOWED_FOR
+        if recent and any(queue.state and queue.lag for queue in reading.queues):
+            memory.triggers |= Trigger.CHANGE
+            self.again(scaler.key, START_LOOK_EVERY)
+
     def _diagnose(
-        self, memory: Memory, fleet: Fleet, reading: Reading, decision: Decision, now: float
+        self,
+        scaler: Scaler,
+        memory: Memory,
+        fleet: Fleet,
+        reading: Reading,
+        decision: Decision,
+        now: float,
     ) -> None:
-        signs = fleet.signs(reading, decision.rates.hung_for if decision.rates else 0.0)
+        skips = {queue: skip for (queue, skip), woke in memory.skips.items() if woke}
+        hung_for = decision.rates.hung_for if decision.rates else 0.0
+        signs = fleet.signs(reading, hung_for, self.stall_seconds, skips)
         memory.stall, memory.suspicions = diagnose(
             signs, memory.suspicions, now=now, stall_seconds=self.stall_seconds
         )
         memory.pods, memory.oldest_waiting = fleet.view, reading.oldest_waiting
-        memory.hints = tuple(reading.hints)
+        held = [
+            Held(q.label, q.holders, q.untouched, q.listening) for q in reading.queues if q.holders
+        ]
+        crew = fleet.crew(scaler.spec.tasks_per_pod)
+        hints, memory.hoarding = advise(
+            held, crew, memory.hoarding, now=now, stall_seconds=self.stall_seconds
+        )
+        skipped = (Hint("EntriesSkipped", skip.describe(queue)) for queue, skip in skips.items())
+        untold = (hint for hint in skipped if hint != memory.stall[1:])
+        memory.hints = (*untold, *map(Hint._make, hints), *reading.hints)
+
+
+def _note_skips(scaler: Scaler, memory: Memory, workload: Workload, reading: Reading) -> None:
+    """To skip old jobs is a fault only if they had pods started for them."""
+    if reading.load:
+        woke = workload.replicas > scaler.spec.min_replicas and not scaler.spec.dry_run
+        skips = ((queue.label, queue.skip) for queue in reading.queues if queue.skip)
+        memory.skips = {skip: memory.skips.get(skip, woke) for skip in skips}
 
 
 def _note_resets(scaler: Scaler, memory: Memory, workload: Workload, now: float) -> Finding:

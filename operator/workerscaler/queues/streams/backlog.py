@@ -59,6 +59,7 @@ class GroupReader:
         self._counter = Counter(stream, limits or Limits())
         self._trusted: Group | None = None  # the last state in which `lag` was right
         self._last = Backlog()
+        self.seen: Group | None = None  # what the server last said of the group, if it exists
         self._checked_at = self._full_count_at = self._rest_until = float("-inf")
 
     async def read(
@@ -106,12 +107,13 @@ class GroupReader:
     def _find(self, groups: Any, length: int, connection: int) -> Group | Backlog:
         found = {info[b"name"]: info for info in map(fields, groups)}
         if (info := found.get(self.group.encode())) is not None:
-            return Group.parse(info, length, connection)
+            self.seen = Group.parse(info, length, connection)
+            return self.seen
         others, length = tuple(map(text, found))[:20], int(length)
         return self._absent(Backlog(length, length=length, missing="group", other_groups=others))
 
     def _absent(self, backlog: Backlog) -> Backlog:
-        self._trusted = None
+        self._trusted = self.seen = None
         self._counter.forget()
         return backlog
 
