@@ -1,10 +1,11 @@
-"""Workers written with our runtime, taskiq-redis and pydocket, behind one interface.
+"""Workers written with our runtime, taskiq-redis, pydocket and FastStream, behind one interface.
 
 `python -m e2e.tests.libraries NAME URL SETTINGS` runs one as a single process. Its task does
 nothing, or, given a path, notes which pod has it and runs until that path exists.
 """
 
 import asyncio
+import contextlib
 import json
 import os
 import sys
@@ -104,7 +105,45 @@ class Pydocket:
                 await asyncio.wait([running])
 
 
-LIBRARIES = {"workerscaler": Ours(), "taskiq-redis": Taskiq(), "pydocket": Pydocket()}
+class FastStream:
+    stream, group = "events", "handlers"
+
+    async def enqueue(self, url, gates):
+        from faststream.redis import RedisBroker
+
+        async with RedisBroker(url) as broker:
+            for gate in gates:
+                await broker.publish(gate, stream=self.stream)
+
+    async def work(self, url, concurrency=1, defaults=False):
+        """With `defaults`, it has only the settings that FastStream demands."""
+        import faststream
+        from faststream.redis import RedisBroker, StreamSub
+
+        broker = RedisBroker(url) if defaults else RedisBroker(url, graceful_timeout=300)
+        app = faststream.FastStream(broker)
+        names = {"group": self.group, "consumer": os.environ["HOSTNAME"]}
+        source = StreamSub(self.stream, **names, max_records=None if defaults else concurrency)
+
+        @broker.subscriber(stream=source)
+        async def handle(gate: str) -> None:
+            if gate == "fail":
+                raise ValueError(gate)
+            await job(gate)
+
+        if not defaults:
+            # Not last_id="0": a pod that finds the group there would read only its own history.
+            with redis.Redis.from_url(url) as client, contextlib.suppress(redis.ResponseError):
+                client.xgroup_create(self.stream, self.group, "0", mkstream=True)
+        await app.run()
+
+
+LIBRARIES = {
+    "workerscaler": Ours(),
+    "taskiq-redis": Taskiq(),
+    "pydocket": Pydocket(),
+    "faststream": FastStream(),
+}
 
 
 def command(name, url, **settings):

@@ -1,8 +1,17 @@
-"""The handler that the pods of test_no_work_lost.py run."""
+"""The handler that the workers of test_no_work_lost.py and of the soak run."""
 
 import asyncio
 import os
 from pathlib import Path
+
+from workerscaler.worker import Reject
+
+
+def read_notes(folder, event):
+    """Each is the task's id, its attempt, its wave and its pod."""
+    path = folder / event
+    lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    return [tuple(line.split()) for line in lines]
 
 
 async def handler(task):
@@ -18,4 +27,8 @@ async def handler(task):
     while not (folder / f"gate-{fields['wave']}").exists():
         await asyncio.sleep(0.2)
     await asyncio.sleep(float(fields["duration"]))
+    fate = fields.get("fate")
+    if fate == "reject" or (fate == "fail once" and task.attempt == 1):
+        note("failed")
+        raise Reject(fate) if fate == "reject" else RuntimeError(fate)
     note("finished")

@@ -1,4 +1,4 @@
-"""5,000 tasks of mixed length through scale-ups, scale-downs, a rolling update and kills."""
+"""Tasks through scale-ups, scale-downs, a rolling update, kills, and upheavals of Redis."""
 
 import collections
 import json
@@ -7,7 +7,10 @@ import random
 import pytest
 
 from e2e.localcluster.processes import wait_for
+from e2e.localcluster.scenario import IMAGE
 from e2e.tests.holding import live
+from e2e.tests.noting_handler import read_notes
+from e2e.tests.upheavals import SITES, Trial
 
 WAVES, WAVE, PODS, SLOTS = 5, 1000, 4, 20
 PATIENCE = 180
@@ -25,9 +28,7 @@ class Run:
         lab.operator()
 
     def notes(self, event):
-        path = self.folder / event
-        lines = path.read_text().split("\n")[:-1] if path.exists() else []
-        return [tuple(line.split()) for line in lines]
+        return read_notes(self.folder, event)
 
     def add_wave(self, wave):
         self.lab.flood("w", 0)
@@ -97,3 +98,27 @@ def test_with_workers_killed_at_random_none_is_lost(lab, tmp_path):
     print(f"{run.kills} kills: {again} started again, {len(finished) - 5000} finished twice")
     assert again > 0
     assert len({note[:2] for note in started}) == len(started), "each repeat is a new attempt"
+
+
+@pytest.mark.parametrize("site", SITES, ids=lambda site: site.name)
+def test_through_an_upheaval_none_is_lost_and_no_pod_goes_early(lab, start_redis, tmp_path, site):
+    name, trial = site.name, Trial(lab, site(start_redis), tmp_path)
+    grace = {"terminationGracePeriodSeconds": 600}
+    lab.deployment(name, pod=grace, image=IMAGE, args=trial.arguments)
+    lab.operator()
+
+    def at_work(part):
+        def pods():
+            return {note[3] for note in read_notes(tmp_path, "started") if note[2] == part}
+
+        wait_for(lambda: len(pods()) >= PODS, f"{PODS} pods at work", PATIENCE, every=0.2)
+
+    def kill_one():
+        pod = read_notes(tmp_path, "started")[-1][3]  # its task waits at the gate
+        lab.cluster.node.process(lab.namespace, pod).kill()
+
+    trial.wave(at_work, kill_one)
+    finished, dead = trial.noted("finished"), trial.dead()
+    again = len(read_notes(tmp_path, "finished")) - len(finished)
+    print(f"{name}: {len(finished)} finished, {len(dead - finished)} dead, {again} finished twice")
+    assert finished | dead == trial.ids

@@ -1,5 +1,7 @@
 """Scaling to zero, entries that stop counting, and each cause of a stall."""
 
+import uuid
+
 from e2e.localcluster.processes import wait_for
 from e2e.localcluster.scenario import GROUP
 from e2e.tests.holding import hold, set_spec, settled
@@ -93,3 +95,35 @@ def test_a_quota_that_refuses_pods_is_named(lab):
     lab.operator()
     stalled = lab.wait_condition("w", "WorkStalled", "PodsRefused")
     assert (stalled["status"], "quota: none" in stalled["message"]) == ("True", True), stalled
+
+
+def test_a_dead_worker_with_a_random_name_is_named_and_a_long_job_is_not(lab):
+    dead, slow = str(uuid.UUID(int=2**127)), str(uuid.UUID(int=2**126))
+    lab.deployment("w")
+    settled(lab, "w", 1)
+    lab.flood("w", 16)
+    lab.redis.xreadgroup(GROUP, slow, {"w": ">"}, count=1)
+    lab.redis.xreadgroup(GROUP, dead, {"w": ">"})
+    lab.scaler("w", tasksPerPod=5)
+    lab.operator("--stall-seconds", 1)
+    (hint,) = wait_for(lambda: lab.status("w").get("hints"), "a hint")
+    assert hint["reason"] == "ConsumersSilent"
+    assert dead in hint["message"] and slow not in hint["message"]
+    assert "ConsumersSilent: 15 entries" in lab.cli("explain", "w").stdout
+
+
+def test_skipping_old_entries_is_a_fault_only_if_they_started_pods(lab):
+    for name, entries in (("quiet", 5), ("woken", 25)):
+        for number in range(entries):
+            lab.redis.xadd(name, {"n": number})
+        lab.deployment(name)
+        lab.scaler(name)
+    lab.operator()
+    for name, pods in (("quiet", 1), ("woken", 3)):
+        lab.wait_condition(name, "Ready", "GroupNotFound")
+        lab.wait_replicas(name, pods)
+        lab.redis.xgroup_create(name, GROUP, "$")
+        lab.wait_condition(name, "Ready", "BacklogRead")
+    lab.wait_condition("woken", "WorkStalled", "EntriesSkipped")
+    assert "EntriesSkipped" not in [event["reason"] for event in lab.events("quiet")]
+    assert condition(lab.status("quiet"), "WorkStalled")["status"] == "False"
