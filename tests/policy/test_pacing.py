@@ -18,7 +18,7 @@ def gaps(looks, pace=None, now=0.0, followers=1):
 @pytest.mark.parametrize(
     ("looks", "milliseconds"),
     [
-        ("m" * 10, [5, 10, 20, 40, 80, 160, 320, 640, 800, 800]),
+        ("m" * 10, [5, 10, 20, 40, 80, 160, 160, 160, 160, 160]),
         ("m.....", [5, 10, 20, 40, 80, None]),
         ("mmmmsm", [5, 10, 20, 40, 5, 10]),
     ],
@@ -28,8 +28,8 @@ def test_gaps_double_until_a_look_adds_pods_or_the_stream_is_still(looks, millis
 
 
 def test_a_trickle_does_not_start_the_close_looks_again_but_a_new_burst_does():
-    assert gaps("m", Pace(0.8, at=0), now=2) == [800]
-    assert gaps("m", Pace(0.8, at=0), now=60) == [5]
+    assert gaps("m", Pace(0.16, at=0), now=2) == [160]
+    assert gaps("m", Pace(0.16, at=0), now=60) == [5]
 
 
 def test_many_followed_streams_share_one_allowance():

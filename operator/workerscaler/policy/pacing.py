@@ -7,7 +7,7 @@ double unless a look adds pods. So a busy stream costs a few reads a second at a
 from typing import NamedTuple
 
 SHORTEST_GAP = 0.005
-LONGEST_GAP = 0.8
+LONGEST_GAP = 0.16
 SETTLED_GAP = 0.08  # a stream that is still for this long goes back to being watched
 FORGET_AFTER = 3.0
 SECONDS_PER_FOLLOWER = 0.005  # all followed streams together get 200 looks a second
