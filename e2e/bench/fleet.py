@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from e2e.bench import rig
 from e2e.localcluster.api import Watch, path_of
 from e2e.localcluster.processes import wait_for
+from workerscaler.queues.kinds import KINDS
 
 TOGETHER, THREADS = 500, 16
 FLOOD_ALL = """
@@ -52,6 +53,10 @@ def backlog_reads(lab):
     return lab.redis.info("commandstats")["cmdstat_xinfo|groups"]["calls"]
 
 
+def connections(lab):
+    return sum(client["lib-name"] != "redis-py" for client in lab.redis.client_list())
+
+
 def main_thread_seconds(operator):
     """All work at rest is done there, but for Kopf's."""
     pid = operator.popen.pid
@@ -73,12 +78,11 @@ def at_rest(lab, count, seconds):
     cpu = rig.cpu_percent(operator, seconds)
     kopf = cpu - (main_thread_seconds(operator) - ours_before) / seconds * 100
     reads, calls = backlog_reads(lab) - reads, api_calls(lab) - calls
-    ours = [client for client in lab.redis.client_list() if client["lib-name"] != "redis-py"]
     print(f"{count} scalers: status after {start_up:.1f} s, {start_up / count * 1e3:.1f} ms each")
     print(f"  {cpu:.1f}% of a core, of which Kopf's timers take {kopf:.1f}")
     print(f"  each read every {count * seconds / reads:.2f} s")
-    rig.target("memory", rig.mebibytes(operator), 200 if count <= 1000 else 450, " MiB")
-    rig.target("Redis connections", len(ours), 8)
+    rig.target("memory", rig.mebibytes(operator), 200 if count <= 1000 else 600, " MiB")
+    rig.target("Redis connections", connections(lab), 8)
     rig.target(f"API calls beyond the Lease {dict(calls)}", calls.total(), 0)
     if count <= 1000:
         rig.target("CPU", cpu, 10, "%")
@@ -96,6 +100,34 @@ def at_rest(lab, count, seconds):
         f"  a scrape takes {time.monotonic() - took:.2f} s, then {rig.mebibytes(operator):.0f} MiB"
     )
     return operator
+
+
+def mixed(lab, count, seconds, *, tracking):
+    """Each kind in turn, on queues that are empty, as most are at any moment."""
+    kinds = ["stream", *KINDS]
+    redis = {"url": lab.redis_server.url if tracking else rig.read_only_url(lab)}
+
+    def add(number):
+        name, kind = f"s{number}", kinds[number % len(kinds)]
+        queue = {"streams": None, "queues": [{"type": kind, "name": f"{name}:list"}]}
+        rig.idle_target(lab, name, redis=redis, **({} if kind == "stream" else queue))
+
+    each(add, range(count))
+    operator = lab.operator(*rig.DEFAULTS)
+    wait_for(lambda: operator.metric("workerscaler_ready") == count, "every scaler", 900, 2)
+    wait_for(lambda: operator.metric("workerscaler_timers") == count, "every timer", 900, 2)
+    time.sleep(20)
+    print(f"{count} scalers of {len(kinds)} kinds, {'tracking' if tracking else 'polling'}:")
+    rig.target("CPU", rig.cpu_percent(operator, seconds), 10, "%")
+    rig.target("memory", rig.mebibytes(operator), 200, " MiB")
+    rig.target("Redis connections", connections(lab), 8)
+    lists = [f"s{n}" for n in range(kinds.index("list"), count, len(kinds))][:20]
+    with rig.Stopwatch(lab) as stopwatch:
+        bursts = []
+        for name in lists:
+            bursts.append(stopwatch.since(rig.list_burst(lab, name), name))
+            time.sleep(0.6)
+    rig.show("  a burst on a list among them", bursts)
 
 
 def together(lab, count):
@@ -142,7 +174,8 @@ def unrelated_pods(lab, count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scalers", type=int, nargs="*", default=[1000, 5000])
+    parser.add_argument("--scalers", type=int, nargs="*", default=[1000, 10_000])
+    parser.add_argument("--mixed", type=int, default=1000, help="scalers of all kinds")
     parser.add_argument("--pods", type=int, default=10_000)
     parser.add_argument("--seconds", type=int, default=60, help="how long to measure at rest")
     args = parser.parse_args()
@@ -151,6 +184,9 @@ def main():
             at_rest(lab, count, args.seconds)
             if count == args.scalers[0]:
                 together(lab, min(TOGETHER, count // 2))
+    for tracking in (True, False) if args.mixed else ():
+        with rig.fresh_lab(controllers=False) as lab:
+            mixed(lab, args.mixed, args.seconds, tracking=tracking)
     if args.pods:
         with rig.fresh_lab(controllers=False) as lab:
             unrelated_pods(lab, args.pods)

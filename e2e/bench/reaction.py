@@ -24,17 +24,17 @@ class Trials:
         self.random = random.Random(1)
 
     @contextlib.contextmanager
-    def _target(self, scaler=True, **spec):
+    def _target(self, scaler=True, on_list=False, **spec):
         lab, self.count = self.lab, self.count + 1
         name = f"trial-{self.count}"
-        rig.idle_target(lab, name, scaler, **spec)
+        rig.idle_target(lab, name, scaler, **spec | (rig.on_list(name) if on_list else {}))
         if scaler:
             lab.wait_condition(name, "Ready", "BacklogRead")
         time.sleep(0.25)
         yield name
         lab.delete("WorkerScaler", name)
         lab.delete("Deployment", name)
-        lab.redis.delete(name)
+        lab.redis.delete(name, f"{name}:list")
         time.sleep(0.1)
         wait_for(lambda: not lab.pods(name))
 
@@ -47,6 +47,18 @@ class Trials:
     def idle(self, pipelined=False):
         with self._target() as name:
             return self.stopwatch.since(rig.burst(self.lab, name, pipelined), name)
+
+    def list_floor(self):
+        with self._target(scaler=False) as name:
+            lab, started = self.lab, rig.list_burst(self.lab, name)
+            change = {"spec": {"replicas": lab.redis.llen(f"{name}:list") // 10}}
+            lab.api.patch("Deployment", lab.namespace, name, change, "scale")
+            return self.stopwatch.since(started, name)
+
+    def idle_list(self, **spec):
+        with self._target(on_list=True, **spec) as name:
+            time.sleep(self.random.uniform(0, 0.1))  # so as to meet any moment between two polls
+            return self.stopwatch.since(rig.list_burst(self.lab, name), name)
 
     def polling(self):
         with self._target(wakeOnArrival=False) as name:
@@ -91,7 +103,8 @@ def cost_of_traffic(lab, operator, seconds):
     for size, load in (("small", (20_000, 200)), ("1 MB", (20, 1, "x" * 10**6))):
         with traffic(lab, "hot", *load) as sent:
             cpu = rig.cpu_percent(operator, seconds)
-        print(f"operator CPU, {sent[0] / seconds:.0f} {size} entries a second: {cpu:.1f}%")
+        label = f"operator CPU, {sent[0] / seconds:.0f} {size} entries a second"
+        rig.target(label, cpu, 2, "%")
         lab.redis.xtrim("hot", 0, approximate=False)
 
 
@@ -136,8 +149,17 @@ def main():
             base = rig.show(f"floor, XADDs {how}", floor)
             rig.target("times the floor", rig.show(f"idle stream, XADDs {how}", ours) / base, 5)
             rig.target("p99", rig.percentile(ours, 0.99) * 1e3, 500, " ms")
+        polled = {"url": rig.read_only_url(lab)}
+        lists = [
+            (trials.list_floor(), trials.idle_list(), trials.idle_list(redis=polled))
+            for _ in range(count)
+        ]
+        list_floor, tracked, polled = zip(*lists, strict=True)
+        base = rig.show("floor, RPUSHes one by one", list_floor)
+        rig.target("times the floor", rig.show("idle list, tracking", tracked) / base, 2)
+        rig.target("median", rig.show("idle list, polled", polled) * 1e3, 150, " ms")
         busy, polling = [trials.busy() for _ in few], [trials.polling() for _ in few]
-        rig.target("median", rig.show("busy stream", busy) * 1e3, 1000, " ms")
+        rig.target("median", rig.show("busy stream", busy) * 1e3, 200, " ms")
         rig.show("wakeOnArrival: false", polling)
         cost_of_traffic(lab, operator, count / 5)
         with dead_servers(lab, 100):

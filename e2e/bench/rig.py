@@ -76,6 +76,25 @@ def burst(lab, name, pipelined=False):
     return started
 
 
+def list_burst(lab, name):
+    """The same on a list. Returns when it began."""
+    started = time.perf_counter()
+    for number in range(BURST):
+        lab.redis.rpush(f"{name}:list", number)
+    return started
+
+
+def on_list(name):
+    """The fields that put a scaler on the list of `list_burst`."""
+    return {"streams": None, "queues": [{"type": "list", "name": f"{name}:list"}]}
+
+
+def read_only_url(lab):
+    """Of a user who may not use client tracking, so that lists are polled."""
+    lab.redis.execute_command("ACL", "SETUSER", "reader", "on", ">word", "~*", "+@read")
+    return lab.redis_server.url.replace("//", "//reader:word@")
+
+
 def bare_scale(lab, name):
     """The floor: one read and one patch, by a client that already knows where to look."""
     (group,) = (g for g in lab.redis.xinfo_groups(name) if g["name"] == GROUP)

@@ -40,7 +40,8 @@ class Waker:
             return self.stop(key)
         watch = self._watches.get(key) or self._watches.setdefault(key, _Watch())
         seen = hash(tuple(queue.progress or (queue.lag, queue.pending) for queue in reading.queues))
-        moved, watch.seen = seen != watch.seen, seen
+        # A job that was taken at once leaves the counts as they were, but the watch has fired.
+        moved, watch.seen = seen != watch.seen or watch.watchers is not None, seen
         if key in self._looks:
             return None
         loop = asyncio.get_running_loop()
