@@ -14,7 +14,7 @@ import sys
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SYSTEM, LAB, WORKER = "workerscaler-system", "worker-scaler", "deployment/redis-worker"
 STREAM, TASKS = "orders_stream", 1500  # a minute of arrivals, so that the faults meet work
 PATIENCE = 300
