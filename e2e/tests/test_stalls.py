@@ -109,7 +109,8 @@ def test_a_dead_worker_with_a_random_name_is_named_and_a_long_job_is_not(lab):
     (hint,) = wait_for(lambda: lab.status("w").get("hints"), "a hint")
     assert hint["reason"] == "ConsumersSilent"
     assert dead in hint["message"] and slow not in hint["message"]
-    assert "ConsumersSilent: 15 entries" in lab.cli("explain", "w").stdout
+    explanation = lab.cli("explain", "w").stdout
+    assert "ConsumersSilent: 15 entries" in explanation and "XAUTOCLAIM" in explanation
 
 
 def test_skipping_old_entries_is_a_fault_only_if_they_started_pods(lab):

@@ -26,7 +26,7 @@ def first_words(callers, *packages):
 
 
 def test_every_reason_of_a_scaler_has_advice_and_a_row():
-    callers = ("Finding", "ReadError", "Hint", "suspects.append")
+    callers = ("Finding", "ReadError", "Hint", "Suspect", "suspects.append")
     reasons = first_words(callers, "redis", "queues", "policy", "scaling")
     assert {"RedisAuthFailed", "PodsCrashing", "TargetConflict"} <= reasons
     assert reasons - NORMAL - ADVICE.keys() == set()

@@ -31,8 +31,16 @@ ADVICE = {
     "PodsRefused": "Raise the ResourceQuota, or make the pod template meet the policy that the"
     " message names.",
     "PodsUnschedulable": "Add nodes, or lower the pods' requests or maxReplicas.",
-    "PendingTrimmed": "Those tasks are lost. XACK their ids or set ignorePendingAfterSeconds, and"
-    " trim the stream less.",
+    "PendingTrimmed": "Those tasks can't be delivered again, so trim the stream less. Unless a"
+    " worker still runs them, XACK their ids or set ignorePendingAfterSeconds.",
+    "EntriesSkipped": "Create the group at 0 before the workers start: XGROUP CREATE STREAM GROUP 0"
+    " MKSTREAM. To run what was skipped, XGROUP SETID it back; any later entries then run again.",
+    "Prefetching": "Have each worker read no more than it can run (FastStream: max_records,"
+    " taskiq: xread_count). If it does run that many at once, raise tasksPerPod.",
+    "NotAcknowledging": "Have the workers XACK or retry a message that fails, or set"
+    " ignorePendingAfterSeconds above the longest task. If those are running, raise tasksPerPod.",
+    "ConsumersSilent": "Name each consumer after its pod. Have the workers reclaim old entries with"
+    " XAUTOCLAIM, or set ignorePendingAfterSeconds above the longest task.",
     "ConsumersGone": "Have the workers reclaim old entries with XAUTOCLAIM, or set"
     " ignorePendingAfterSeconds.",
     "NoProgress": "Read the busy pods' logs: they hang, wait for something, or never XACK.",
@@ -50,7 +58,8 @@ LIMITS = {
     "BusyPods": "The pods go once their work is done. busyPods: RemoveLast doesn't wait.",
     "Fallback": "The floor ends when the backlog can be read again.",
     "NextTick": "An arrival only scales up. The next tick may scale down.",
-    "LowerBound": "It passes once the backlog is small enough to be counted in full.",
+    "LowerBound": "It passes once the backlog is small enough to be counted in full or, after a"
+    " failover, once it is read from the new master.",
     "NoProgress": "More pods would not help until a task completes.",
     "Budget": "Raise the ScalingBudget's limits, or this scaler's budget.priority.",
 }
