@@ -10,7 +10,7 @@ from e2e.localcluster.processes import wait_for
 from e2e.localcluster.scenario import IMAGE
 from e2e.tests.holding import live
 from e2e.tests.noting_handler import read_notes
-from e2e.tests.upheavals import SITES, Trial
+from e2e.tests.upheavals import SITES, Capped, Trial
 
 WAVES, WAVE, PODS, SLOTS = 5, 1000, 4, 20
 PATIENCE = 180
@@ -122,3 +122,5 @@ def test_through_an_upheaval_none_is_lost_and_no_pod_goes_early(lab, start_redis
     again = len(read_notes(tmp_path, "finished")) - len(finished)
     print(f"{name}: {len(finished)} finished, {len(dead - finished)} dead, {again} finished twice")
     assert finished | dead == trial.ids
+    if site is not Capped:  # where the killed worker's tasks can't be run again
+        assert dead <= trial.noted("failed")

@@ -78,6 +78,20 @@ async def test_heartbeats_keep_the_consumer_of_a_trimmed_task_fresh(bench):
 
 
 @every_flavour
+async def test_the_operator_does_not_ignore_a_trimmed_task_that_runs(bench, observe, until):
+    await running(bench, trimmed=True, reclaim_after=0.2)
+    streams = [{"name": "jobs", "group": "g"}]
+    tick = observe(bench.server.url, streams=streams, ignorePendingAfterSeconds=1)
+    await bench.until(lambda: bench.pending()[0]["time_since_delivered"] > 1000)
+
+    async def busy():
+        reading = await tick()
+        return (reading.load.pending, len(reading.queues[0].holders)) == (1, 1)
+
+    await until(busy)
+
+
+@every_flavour
 async def test_a_killed_workers_trimmed_task_gets_a_dead_letter(bench):
     trimmed, *kept = bench.abandon(4)
     bench.redis.xdel("jobs", trimmed)
