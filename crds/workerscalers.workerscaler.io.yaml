@@ -53,7 +53,8 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        description: Scales a Deployment or StatefulSet from the backlog of streams and queues in Redis.
+        description: Scales a Deployment, or anything with /scale, from the backlog of streams and queues
+          in Redis.
         type: object
         required:
         - spec
@@ -387,14 +388,98 @@ spec:
                 default: false
                 description: Decide and report, but write nothing to the target or its pods.
                 type: boolean
+              scaleToZero:
+                properties:
+                  afterSeconds:
+                    default: 300
+                    description: How long the backlog must stay at or below `activationBacklog`.
+                    maximum: 31536000
+                    minimum: 0
+                    type: integer
+                  activationBacklog:
+                    default: 0
+                    description: A backlog above this wakes the target, to at least `minReplicas` and
+                      1.
+                    maximum: 1000000000
+                    minimum: 0
+                    type: integer
+                type: object
+                description: Go to zero, whatever `minReplicas`, once nothing is held and the backlog
+                  has stayed low.
+              schedules:
+                items:
+                  properties:
+                    start:
+                      description: When the floor begins, as a cron time of five fields.
+                      maxLength: 128
+                      type: string
+                      x-kubernetes-validations:
+                      - message: 'must be a cron time of five fields: minute, hour, day of month, month
+                          and day of week, each within its range'
+                        rule: self.matches('(?i)^ *((([*]|([0-5]?[0-9])(-([0-5]?[0-9]))?)(/0*[1-9][0-9]*)?)(,(([*]|([0-5]?[0-9])(-([0-5]?[0-9]))?)(/0*[1-9][0-9]*)?))*)
+                          +((([*]|([01]?[0-9]|2[0-3])(-([01]?[0-9]|2[0-3]))?)(/0*[1-9][0-9]*)?)(,(([*]|([01]?[0-9]|2[0-3])(-([01]?[0-9]|2[0-3]))?)(/0*[1-9][0-9]*)?))*)
+                          +([?]|(([*]|(0?[1-9]|[12][0-9]|3[01])(-(0?[1-9]|[12][0-9]|3[01]))?)(/0*[1-9][0-9]*)?|LW?)(,(([*]|(0?[1-9]|[12][0-9]|3[01])(-(0?[1-9]|[12][0-9]|3[01]))?)(/0*[1-9][0-9]*)?|LW?))*)
+                          +((([*]|(0?[1-9]|1[0-2]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(-(0?[1-9]|1[0-2]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))?)(/0*[1-9][0-9]*)?)(,(([*]|(0?[1-9]|1[0-2]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(-(0?[1-9]|1[0-2]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))?)(/0*[1-9][0-9]*)?))*)
+                          +([?]|(([*]|(0?[0-7]|sun|mon|tue|wed|thu|fri|sat)(-(0?[0-7]|sun|mon|tue|wed|thu|fri|sat))?)(/0*[1-9][0-9]*)?|0?[0-7]L|(0?[0-7]|sun|mon|tue|wed|thu|fri|sat)#[1-5])(,(([*]|(0?[0-7]|sun|mon|tue|wed|thu|fri|sat)(-(0?[0-7]|sun|mon|tue|wed|thu|fri|sat))?)(/0*[1-9][0-9]*)?|0?[0-7]L|(0?[0-7]|sun|mon|tue|wed|thu|fri|sat)#[1-5]))*)
+                          *$')
+                    end:
+                      description: 'When it ends: at the first such time after a start.'
+                      maxLength: 128
+                      type: string
+                      x-kubernetes-validations:
+                      - message: 'must be a cron time of five fields: minute, hour, day of month, month
+                          and day of week, each within its range'
+                        rule: self.matches('(?i)^ *((([*]|([0-5]?[0-9])(-([0-5]?[0-9]))?)(/0*[1-9][0-9]*)?)(,(([*]|([0-5]?[0-9])(-([0-5]?[0-9]))?)(/0*[1-9][0-9]*)?))*)
+                          +((([*]|([01]?[0-9]|2[0-3])(-([01]?[0-9]|2[0-3]))?)(/0*[1-9][0-9]*)?)(,(([*]|([01]?[0-9]|2[0-3])(-([01]?[0-9]|2[0-3]))?)(/0*[1-9][0-9]*)?))*)
+                          +([?]|(([*]|(0?[1-9]|[12][0-9]|3[01])(-(0?[1-9]|[12][0-9]|3[01]))?)(/0*[1-9][0-9]*)?|LW?)(,(([*]|(0?[1-9]|[12][0-9]|3[01])(-(0?[1-9]|[12][0-9]|3[01]))?)(/0*[1-9][0-9]*)?|LW?))*)
+                          +((([*]|(0?[1-9]|1[0-2]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(-(0?[1-9]|1[0-2]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))?)(/0*[1-9][0-9]*)?)(,(([*]|(0?[1-9]|1[0-2]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(-(0?[1-9]|1[0-2]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))?)(/0*[1-9][0-9]*)?))*)
+                          +([?]|(([*]|(0?[0-7]|sun|mon|tue|wed|thu|fri|sat)(-(0?[0-7]|sun|mon|tue|wed|thu|fri|sat))?)(/0*[1-9][0-9]*)?|0?[0-7]L|(0?[0-7]|sun|mon|tue|wed|thu|fri|sat)#[1-5])(,(([*]|(0?[0-7]|sun|mon|tue|wed|thu|fri|sat)(-(0?[0-7]|sun|mon|tue|wed|thu|fri|sat))?)(/0*[1-9][0-9]*)?|0?[0-7]L|(0?[0-7]|sun|mon|tue|wed|thu|fri|sat)#[1-5]))*)
+                          *$')
+                    timezone:
+                      default: UTC
+                      description: The IANA time zone of both.
+                      maxLength: 64
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an IANA time zone, such as Europe/Paris
+                        rule: self.matches('^[A-Za-z]') && self != 'Local' && timestamp('2000-01-01T00:00:00Z').getHours(self)
+                          >= 0
+                    minReplicas:
+                      description: The floor. It never passes `maxReplicas`.
+                      maximum: 10000
+                      minimum: 1
+                      type: integer
+                  required:
+                  - start
+                  - end
+                  - minReplicas
+                  type: object
+                  x-kubernetes-validations:
+                  - message: start and end must differ
+                    rule: self.start != self.end
+                maxItems: 32
+                type: array
+                description: Floors for times of the day, week or year. The highest open one counts, and
+                  it beats `scaleToZero`.
+              holdReplicas:
+                maximum: 10000
+                minimum: 0
+                type: integer
+                description: 'Set this count at once and keep it, whatever the backlog: for maintenance.'
               scaleTargetRef:
                 properties:
+                  apiVersion:
+                    default: apps/v1
+                    description: Its API group and version.
+                    maxLength: 253
+                    pattern: ^([a-z0-9][-.a-z0-9]*/)?[a-z][-a-z0-9]*$
+                    type: string
                   kind:
                     default: Deployment
-                    description: Its kind.
-                    enum:
-                    - Deployment
-                    - StatefulSet
+                    description: 'Its kind: Deployment, StatefulSet, or any other that has `/scale` and
+                      that the chart''s `extraTargets` names.'
+                    maxLength: 63
+                    pattern: ^[A-Z][A-Za-z0-9]*$
                     type: string
                   name:
                     description: Its name, in the same namespace.
@@ -404,6 +489,9 @@ spec:
                 required:
                 - name
                 type: object
+                x-kubernetes-validations:
+                - message: kind must be Deployment or StatefulSet, unless apiVersion names its group
+                  rule: self.apiVersion != 'apps/v1' || self.kind in ['Deployment', 'StatefulSet', 'ReplicaSet']
                 description: The workload to scale.
               streams:
                 description: Redis streams. Their backlogs and those of `queues` are added up.

@@ -9,19 +9,34 @@ from workerscaler.api.base import Model, ObjectName, rules, unique_by
 from workerscaler.api.queues import QueueRef
 from workerscaler.api.queues import StreamRef as StreamRef
 from workerscaler.api.redis import RedisSpec
+from workerscaler.api.schedules import Schedule
 
 MOST_REPLICAS = 10_000
 DEFAULT_DOWN_WINDOW = 300
 _ORDERED = "minReplicas must not be greater than maxReplicas"
 _ORDER_RULE = ("!has(self.maxReplicas) || self.minReplicas <= self.maxReplicas", _ORDERED)
 _NO_SOURCE = "set streams, queues or both"
+_API_VERSION = "^([a-z0-9][-.a-z0-9]*/)?[a-z][-a-z0-9]*$"
+_APPS = ["Deployment", "StatefulSet", "ReplicaSet"]
+_NOT_IN_APPS = "kind must be Deployment or StatefulSet, unless apiVersion names its group"
 
 
 class TargetRef(Model):
-    kind: Literal["Deployment", "StatefulSet"] = "Deployment"
-    """Its kind."""
+    model_config = rules((f"self.apiVersion != 'apps/v1' || self.kind in {_APPS}", _NOT_IN_APPS))
+
+    api_version: str = Field(default="apps/v1", max_length=253, pattern=_API_VERSION)
+    """Its API group and version."""
+    kind: str = Field(default="Deployment", max_length=63, pattern="^[A-Z][A-Za-z0-9]*$")
+    """Its kind: Deployment, StatefulSet, or any other that has `/scale` and that the chart's
+    `extraTargets` names."""
     name: ObjectName
     """Its name, in the same namespace."""
+
+    @model_validator(mode="after")
+    def _kind_is_in_its_group(self) -> Self:
+        if self.api_version == "apps/v1" and self.kind not in _APPS:
+            raise ValueError(_NOT_IN_APPS)
+        return self
 
 
 class RatePolicy(Model):
@@ -63,6 +78,13 @@ class Throughput(Model):
     """How soon waiting entries should be gone."""
 
 
+class ScaleToZero(Model):
+    after_seconds: int = Field(default=300, ge=0, le=31_536_000)
+    """How long the backlog must stay at or below `activationBacklog`."""
+    activation_backlog: int = Field(default=0, ge=0, le=1_000_000_000)
+    """A backlog above this wakes the target, to at least `minReplicas` and 1."""
+
+
 class BudgetRef(Model):
     name: ObjectName
     """A ScalingBudget in the same namespace."""
@@ -101,6 +123,13 @@ class ScalingSettings(Model):
     """Do nothing."""
     dry_run: bool = False
     """Decide and report, but write nothing to the target or its pods."""
+    scale_to_zero: ScaleToZero | None = None
+    """Go to zero, whatever `minReplicas`, once nothing is held and the backlog has stayed low."""
+    schedules: tuple[Schedule, ...] | None = Field(default=None, max_length=32)
+    """Floors for times of the day, week or year. The highest open one counts, and it beats
+    `scaleToZero`."""
+    hold_replicas: int | None = Field(default=None, ge=0, le=MOST_REPLICAS)
+    """Set this count at once and keep it, whatever the backlog: for maintenance."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

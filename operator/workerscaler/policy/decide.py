@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from workerscaler.api.scaler import ScalingSettings
-from workerscaler.policy import behavior, throughput
+from workerscaler.policy import behavior, floors, throughput
 from workerscaler.policy.behavior import Marks, Rules
 from workerscaler.policy.decision import Decision, Step
 from workerscaler.policy.observation import Load, Observation
@@ -15,6 +15,11 @@ class History(NamedTuple):
     lows: Marks = ()  # and a scale-up
     changes: Marks = ()
     learned: throughput.Learned | None = None
+    quiet: floors.Quiet | None = None
+
+    def resumed(self) -> "History":
+        """After a time in which the backlog had no say, the windows start anew."""
+        return self._replace(highs=(), lows=(), quiet=None)
 
     def scaled(self, change: int, now: float) -> "History":
         """Note a change that was really made, for the rate limits."""
@@ -24,7 +29,8 @@ class History(NamedTuple):
 
 def enough_to_count(spec: ScalingSettings) -> int | None:
     """The backlog beyond which the decision can no longer change."""
-    return None if spec.throughput else spec.tasks_per_pod * spec.max_replicas
+    wakes = spec.scale_to_zero.activation_backlog + 1 if spec.scale_to_zero else 0
+    return None if spec.throughput else max(spec.tasks_per_pod * spec.max_replicas, wakes)
 
 
 def decide(
@@ -37,16 +43,28 @@ def decide(
         decision.steps.append(Step("Hold", current, f"backlog unknown, holding at {current}"))
     else:
         history = _size(decision, spec, load, observation, history, now)
-    _bound(decision, spec)
+    if (hold := spec.hold_replicas) is not None:
+        decision.steps.append(Step("HoldReplicas", hold, f"set to holdReplicas {hold}"))
+        _cap(decision, spec)
+        return decision, history.resumed()
+
+    quiet = floors.quiet_after(spec.scale_to_zero, observation, history.quiet, now)
+    least = floors.least(spec, observation, quiet, now)
+    if least.asleep:
+        decision.steps.append(least.asleep)
+    _bound(decision, spec, least.floor)
 
     rules = behavior.rules_of(spec.behavior)
-    history = _remember(history, rules, current, decision.replicas, now)
+    history = _remember(history, rules, current, decision.replicas, now, quiet)
     if observation.up_only and load and decision.replicas <= current:
         held = min(current, spec.max_replicas)
         decision.move("NextTick", held, "scaling down is left to the timer")
         return decision, history
-    _stabilize(decision, rules, current, history)
-    _limit_rate(decision, rules, current, history, now)
+    if not least.asleep:  # which has a wait of its own
+        _stabilize(decision, rules, current, history)
+        _limit_rate(decision, rules, current, history, now)
+    if least.sleeps_at is not None:
+        decision.scale_down_at = min(least.sleeps_at, decision.scale_down_at or least.sleeps_at)
 
     keep = observation.keep
     if keep and spec.busy_pods == "Keep" and decision.replicas < min(keep.replicas, current):
@@ -64,7 +82,7 @@ def decide(
             history.highs, held, now=now, window=rules.down_window, highest=True
         )
         history = history._replace(highs=highs)
-    _bound(decision, spec)
+    _bound(decision, spec, least.floor)
     return decision, history
 
 
@@ -79,7 +97,7 @@ def _learn(
     elif not unreliable:
         learned = throughput.glance(learned, load, now)
     if learned is not history.learned:
-        history = History(history.highs, history.lows, history.changes, learned)
+        history = history._replace(learned=learned)
     return history, unreliable
 
 
@@ -130,15 +148,25 @@ def _still_learning(learned: throughput.Learned | None) -> str:
     return "throughput is still learning"
 
 
-def _bound(decision: Decision, spec: ScalingSettings) -> None:
-    low, high = spec.min_replicas, spec.max_replicas
-    if decision.replicas < low:
-        decision.move("MinReplicas", low, f"raised to minReplicas {low}")
-    elif decision.replicas > high:
+def _bound(decision: Decision, spec: ScalingSettings, floor: Step) -> None:
+    if decision.replicas < min(floor.replicas, spec.max_replicas):
+        decision.steps.append(floor)
+    _cap(decision, spec)
+
+
+def _cap(decision: Decision, spec: ScalingSettings) -> None:
+    if decision.replicas > (high := spec.max_replicas):
         decision.move("MaxReplicas", high, f"capped at maxReplicas {high}")
 
 
-def _remember(history: History, rules: Rules, current: int, wanted: int, now: float) -> History:
+def _remember(
+    history: History,
+    rules: Rules,
+    current: int,
+    wanted: int,
+    now: float,
+    quiet: floors.Quiet | None,
+) -> History:
     # With no past, as after a restart, the windows start from the present replicas.
     start = ((now, current),)
     highs, lows = history.highs or start, history.lows or start
@@ -147,6 +175,7 @@ def _remember(history: History, rules: Rules, current: int, wanted: int, now: fl
         behavior.remember(lows, wanted, now=now, window=rules.up_window, highest=False),
         history.changes,
         history.learned,
+        quiet,
     )
 
 

@@ -18,7 +18,7 @@ class Rates(NamedTuple):
 
 @dataclass(slots=True)
 class Decision:
-    """The first step is the sizing. Each later one changed the count."""
+    """The first step is the sizing. Each later one changed the count, or overrules all others."""
 
     steps: list[Step] = field(default_factory=list)
     scale_down_at: float | None = None

@@ -36,3 +36,4 @@ class Observation:
     keep: Floor | None = None
     up_only: bool = False  # an arrival, which may hasten a scale-up and nothing else
     fullest: int = 0  # the most entries that one pod holds; 0 if nobody looked
+    calendar: float = 0.0  # seconds since the epoch, for schedules
