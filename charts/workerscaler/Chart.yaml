@@ -2,7 +2,7 @@ apiVersion: v2
 name: workerscaler
 description: A Kubernetes autoscaler for Redis Streams workers
 type: application
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.1.1
+appVersion: 0.1.1
 kubeVersion: ">=1.29.0-0"
 keywords: [autoscaling, redis, streams, valkey]

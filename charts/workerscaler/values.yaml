@@ -14,6 +14,10 @@ replicas: 2
 # The namespaces to serve, each with a Role. Empty: all of them, with a ClusterRole.
 namespaces: []
 
+# Kinds with /scale that scalers may have as targets, beside Deployments and StatefulSets:
+#   - {apiGroup: argoproj.io, resource: rollouts}
+extraTargets: []
+
 # Flags of `workerscaler run`, in camel case. For example:
 #   syncPeriod: 5
 #   logFormat: json

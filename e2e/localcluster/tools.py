@@ -104,7 +104,13 @@ def provide(names):
     check_system()
     if unknown := set(names) - set(TOOLS | OPTIONAL):
         raise MissingTool(f"no such program: {', '.join(sorted(unknown))}")
-    packages.install(*filter(None, (_package_of(name) for name in names if not _at_hand(name))))
+    wanted = filter(None, (_package_of(name) for name in names if not _at_hand(name)))
+    try:
+        packages.install(*wanted)
+    except MissingTool:
+        # With no network, the machine's own Redis may do.
+        if os.environ.get("CI") or not all(_at_hand(name) for name in names if name in TOOLS):
+            raise
     for name in filter(TOOLS.__contains__, names):
         tool(name)
 

@@ -11,6 +11,7 @@ from e2e.localcluster.cluster import Cluster
 from e2e.localcluster.processes import wait_for
 from e2e.localcluster.scenario import Scenario
 from e2e.localcluster.tools import CHART
+from e2e.tests import rollouts
 from workerscaler.api.base import FINALIZER
 from workerscaler.api.conditions import condition
 
@@ -41,6 +42,11 @@ def may(cluster, user, verb, resource, namespace):
 
 def ready_replicas(cluster):
     return cluster.api.get("Deployment", SYSTEM, "workerscaler")["status"].get("readyReplicas")
+
+
+def operator_image(cluster):
+    pod = cluster.api.get("Deployment", SYSTEM, "workerscaler")["spec"]["template"]["spec"]
+    return pod["containers"][0]["image"]
 
 
 def scale_orders(lab):
@@ -109,7 +115,7 @@ def test_an_upgrade_from_the_last_release_keeps_the_replicas_and_leaves_no_final
         wait_for(lambda name=name: finalizers(lab, name) == [FINALIZER], "the old finalizer")
     lab.patch("WorkerScaler", "leaving", {"metadata": {"finalizers": [FINALIZER, "a.test/keep"]}})
     lab.delete("WorkerScaler", "leaving")
-    spec = lab.get("WorkerScaler", "orders")["spec"]
+    spec, image = lab.get("WorkerScaler", "orders")["spec"], operator_image(bare)
 
     with bare.api.watch("Deployment", lab.namespace) as watch:
         helm(bare, "upgrade", CHART, "--reset-then-reuse-values", "--set-json", "env=[]")
@@ -117,6 +123,8 @@ def test_an_upgrade_from_the_last_release_keeps_the_replicas_and_leaves_no_final
         wait_for(lambda: len(bare.api.list("Pod", SYSTEM)) == 2, "the old pods to go")
         wait_for(lambda: not finalizers(lab), "the finalizer to go")
     assert {obj["spec"]["replicas"] for _, obj in watch.events} <= {5}
+    assert operator_image(bare) != image, "or an upgrade with no new values would change no pod"
+    spec["scaleTargetRef"]["apiVersion"] = "apps/v1"  # a default that the new CRD shows
     assert (lab.replicas("orders"), lab.get("WorkerScaler", "orders")["spec"]) == (5, spec)
     assert not condition(lab.status("orders"), "Stalled")
     assert finalizers(lab, "leaving") == ["a.test/keep"]
@@ -129,7 +137,14 @@ def test_an_upgrade_from_the_last_release_keeps_the_replicas_and_leaves_no_final
 def test_listed_namespaces_and_user_roles(bare, redis_server):
     served, other = Scenario(bare, redis_server), Scenario(bare, redis_server)
     values = f"namespaces={{{served.namespace}}},replicas=1,networkPolicy.enabled=true"
+    values += f",extraTargets[0].apiGroup={rollouts.API_GROUP},extraTargets[0].resource=rollouts"
     helm(bare, "install", CHART, "--set", values)
+    rollouts.install(bare)
+    with rollouts.rollout(served, "video"):
+        served.flood("video", 25)
+        served.scaler("video", scaleTargetRef=rollouts.target("video"))
+        served.wait_replicas("video", 3, rollouts.KIND)
+    assert not may(bare, ACCOUNT, "patch", f"rollouts.{rollouts.API_GROUP}", served.namespace)
     other.deployment("orders")
     other.scaler("orders")
     scale_orders(served)

@@ -13,9 +13,11 @@ from workerscaler.api.scaler import ScalerSpec
 URL = {"url": "redis://redis:6379/0"}
 STREAM = {"name": "orders", "group": "workers"}
 SETTINGS = {"redis": URL, "tasksPerPod": 10, "maxReplicas": 20}
+DAILY = {"start": "0 8 * * MON-fri", "end": "*/30 18,20 ? 1-12 *", "minReplicas": 2}
 TASK = {"name": "embed", "definitionRef": "encoder"}
 VALID = {
-    "WorkerScaler": {"scaleTargetRef": {"name": "worker"}, "streams": [STREAM], **SETTINGS},
+    "WorkerScaler": {"scaleTargetRef": {"name": "worker"}, "streams": [STREAM], **SETTINGS}
+    | {"schedules": [DAILY], "scaleToZero": {}},
     "ScalingBudget": {"limits": {"nvidia.com/gpu": 8, "cpu": "500m", "memory": "256Gi"}},
     "UnitTaskDefinition": {"template": {"spec": {"containers": [{"name": "w", "image": "w"}]}}},
     "AppInstance": {"tasks": [TASK | {"config": {"model": "clip", "deep": {"batch": [8]}}}]},
@@ -30,7 +32,14 @@ WRONG = {
         ({"maxReplica": 20}, "spec.maxReplica"),
         ({"tasksPerPod": 0}, "spec.tasksPerPod"),
         ({"tasksPerPod": 2.5}, "spec.tasksPerPod"),
-        ({"scaleTargetRef": {"kind": "DaemonSet", "name": "w"}}, "spec.scaleTargetRef.kind"),
+        ({"scaleTargetRef": {"kind": "DaemonSet", "name": "w"}}, "kind must be Deployment"),
+        ({"scaleTargetRef": {"apiVersion": "../v1", "name": "w"}}, "scaleTargetRef.apiVersion"),
+        ({"schedules": [DAILY | {"start": "0 8 * *"}]}, "spec.schedules[0].start"),
+        ({"schedules": [DAILY | {"end": "0 24 * * *"}]}, "each within its range"),
+        ({"schedules": [DAILY | {"end": DAILY["start"]}]}, "start and end must differ"),
+        ({"schedules": [DAILY | {"timezone": "Europe/Pariss"}]}, "must be an IANA time zone"),
+        ({"schedules": [DAILY | {"timezone": "+02:00"}]}, "must be an IANA time zone"),
+        ({"holdReplicas": -1}, "spec.holdReplicas"),
         ({"scaleTargetRef": {"name": "other/w"}}, "spec.scaleTargetRef.name"),
         ({"streams": []}, "spec.streams"),
         ({"streams": [STREAM, STREAM]}, "spec.streams[1]: Duplicate"),

@@ -268,6 +268,21 @@ def test_a_command_goes_the_same_way(server, home, monkeypatch):
     assert done.stderr.count("\n") == 1  # that no operator runs
 
 
+@pytest.mark.parametrize("scheme", ["socks5", "http"])
+def test_a_proxy_that_is_down_is_an_outage(server, home, monkeypatch, scheme):
+    place = far(server, **{"proxy-url": f"{scheme}://127.0.0.1:{free_port()}"})
+    use(home, monkeypatch, config(place, server.dev))
+    done = subprocess.run([*WORKERSCALER, "status"], capture_output=True, text=True)
+    assert "can't reach the cluster" in done.stderr and "Traceback" not in done.stderr
+
+
+async def test_json_with_tabs_is_a_kubeconfig(server, home, monkeypatch):
+    path = home / "tabs.json"
+    path.write_text(json.dumps(config(server.place, server.dev), indent="\t"))
+    monkeypatch.setenv("KUBECONFIG", str(path))
+    assert kubectl_is() and (await load_access()).server == server.place["server"]
+
+
 async def test_a_failed_run_of_a_plugin_costs_no_identity(server, home, monkeypatch, caplog):
     monkeypatch.setattr(credentials, "FRESH_FOR", 0)
     use(home, monkeypatch, config(server.place, plugin(server.dev)))

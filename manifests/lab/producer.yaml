@@ -8,7 +8,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: producer
-          image: workerscaler:0.1.0
+          image: workerscaler:0.1.1
           args:
             - produce
             - --stream=orders_stream

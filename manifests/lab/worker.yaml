@@ -12,7 +12,7 @@ spec:
     spec:
       containers:
         - name: worker
-          image: workerscaler:0.1.0
+          image: workerscaler:0.1.1
           args:
             - worker
             - workerscaler.worker.samples:sleep

@@ -4,6 +4,6 @@ import sys
 
 from workerscaler._moved import Finder
 
-__version__ = "0.1.0"
+__version__ = "0.1.1"
 
 sys.meta_path.append(Finder())

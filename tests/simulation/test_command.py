@@ -156,3 +156,32 @@ def test_streams_that_give_no_times_say_why(simulate, redis_server):
     causes = {"numbered": "is not a time", "text": "not a stream", "missing": "does not exist"}
     for stream, cause in causes.items():
         assert cause in simulate("--stream", redis_server.url, stream)[2]
+
+
+@pytest.mark.parametrize(
+    ("times", "flags", "peak"),
+    [
+        (["2026-06-01 12:00:00", "2026-06-01 12:01:00"], (), 7),
+        (["2026-06-01 20:00:00", "2026-06-01 20:01:00"], (), 1),
+        (["1780315200000", "1780315260000"], (), 7),
+        (["0", "60"], ("--start", "2026-06-01T07:59:30Z"), 7),
+        (["2026-06-01 12:00:00", "2026-06-01 12:01:00"], ("--start", "2026-06-01 23:00"), 1),
+    ],
+)
+def test_schedules_follow_the_dates_of_the_trace(simulate, manifest, tmp_path, times, flags, peak):
+    (tmp_path / "t.csv").write_text("\n".join(["time", *times]))
+    office = {"start": "0 8 * * *", "end": "0 18 * * *", "minReplicas": 7}
+    file = manifest("s.yaml", schedules=[office])
+    (scaler,) = simulate(file, "--trace", "t.csv", *flags, "-o", "json")["scalers"]
+    assert scaler["peakReplicas"] == peak
+
+
+def test_a_hold_and_an_activation_are_replayed(simulate, manifest):
+    held = manifest("a.yaml", "held", holdReplicas=3)
+    asleep = manifest("b.yaml", "asleep", scaleToZero={"activationBacklog": 1000})
+    woken = manifest("c.yaml", "woken", scaleToZero={"afterSeconds": 20}, minReplicas=4)
+    found = simulate(held, asleep, woken, *SHORT, "-o", "json")
+    held, asleep, woken = found["scalers"]
+    assert (held["peakReplicas"], held["scaleUps"], held["scaleDowns"]) == (3, 0, 0)
+    assert (asleep["peakReplicas"], asleep["neverStarted"]) == (0, found["arrivals"])
+    assert woken["peakReplicas"] >= 4 and woken["neverStarted"] == 0 and woken["scaleDowns"]

@@ -78,6 +78,14 @@ metadata:
   {{- toYaml $metadata | nindent 2 }}
 rules:
   {{- $.root.Files.Get $.rules | trim | nindent 2 }}
+  {{- range $.targets }}
+  - apiGroups: [{{ .apiGroup | quote }}]
+    resources: [{{ .resource | quote }}]
+    verbs: [list, watch]
+  - apiGroups: [{{ .apiGroup | quote }}]
+    resources: [{{ printf "%s/scale" .resource | quote }}]
+    verbs: [get, patch]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}Binding

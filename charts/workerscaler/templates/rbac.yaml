@@ -7,5 +7,5 @@ metadata:
   annotations:
     {{- toYaml . | nindent 4 }}
   {{- end }}
-{{- include "workerscaler.grant" (dict "root" . "account" $name "name" $name "rules" "rbac/operator.yaml" "namespaces" .Values.namespaces) }}
+{{- include "workerscaler.grant" (dict "root" . "account" $name "name" $name "rules" "rbac/operator.yaml" "namespaces" .Values.namespaces "targets" .Values.extraTargets) }}
 {{- include "workerscaler.grant" (dict "root" . "account" $name "name" (printf "%s-lease" $name) "rules" "rbac/lease.yaml" "namespaces" (list .Release.Namespace)) }}

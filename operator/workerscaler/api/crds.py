@@ -42,7 +42,7 @@ KINDS = (
     Kind(
         "WorkerScaler",
         "ws",
-        "Scales a Deployment, or anything with /scale, from the backlog of streams and queues in Redis.",
+        "Scales a Deployment, or anything with /scale, from the backlog of queues in Redis.",
         ScalerSpec,
         ScalerStatus,
         (

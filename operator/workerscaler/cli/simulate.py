@@ -4,14 +4,22 @@ import argparse
 import json
 import shutil
 import sys
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from workerscaler.cli.options import COUNT, COUNT_OR_ZERO, SECONDS, SECONDS_OR_ZERO
 from workerscaler.runtime.errors import UserError
-from workerscaler.runtime.text import duration, plural, printable, rate
-from workerscaler.simulation.cells import UNITS
-from workerscaler.simulation.trace import PATTERNS, Trace, check_size, generate, service_times
+from workerscaler.runtime.text import duration, plural, printable, rate, timestamp
+from workerscaler.simulation import cells
+from workerscaler.simulation.trace import (
+    DATED_FROM,
+    PATTERNS,
+    Trace,
+    check_size,
+    generate,
+    service_times,
+)
 
 if TYPE_CHECKING:
     from workerscaler.simulation.pods import Workload
@@ -20,6 +28,16 @@ if TYPE_CHECKING:
 _LAYOUT = ("time_column", "service_column", "count_column", "time_unit", "date_order")
 _DEFAULTS = {"pattern": "spike", "rate": 20.0, "duration": 1800.0, "last": 1_000_000}
 _DEFAULTS |= {"service_time": 2.0, "service_spread": 0.5}
+
+
+def _moment(text: str) -> float:
+    try:
+        (moment,) = cells.times([text.strip()], unit=None, order=None)
+    except cells.BadCell:
+        moment = 0.0
+    if not DATED_FROM < moment < 5e9:
+        raise argparse.ArgumentTypeError("give a date and time such as 2026-01-31T08:00+01:00")
+    return moment
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,13 +60,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(group, "--rate", "the pattern's peak, a second", type=SECONDS, metavar="N")
     add(group, "--duration", "the pattern's length", type=SECONDS, metavar="SECONDS")
     add(group, "--last", "the stream's newest entries to take", type=COUNT, metavar="N")
+    when = "when the first task arrives, for schedules; unset: by the trace's dates, else now"
+    add(group, "--start", when, type=_moment, metavar="TIME")
 
     group = parser.add_argument_group("the CSV file; a column is a name, or a number from 1")
     add(group, "--time-column", "when each task arrived", metavar="COLUMN")
     amount = group.add_mutually_exclusive_group()
     add(amount, "--service-column", "the seconds that each took", metavar="COLUMN")
     add(amount, "--count-column", "how many arrived in each row's interval", metavar="COLUMN")
-    add(group, "--time-unit", "of times that are numbers", choices=UNITS)
+    add(group, "--time-unit", "of times that are numbers", choices=cells.UNITS)
     add(group, "--date-order", "of dates such as 01/02/2024", choices=("dmy", "mdy", "ymd"))
 
     group = parser.add_argument_group("workers")
@@ -58,7 +78,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(group, "--slots", "tasks that a pod works on at once", type=COUNT, default=1, metavar="N")
     start = "from a scale-up until the pod reads"
     add(group, "--startup", start, type=SECONDS_OR_ZERO, default=10, metavar="SECONDS")
-    first = "pods at the start; unset: minReplicas"
+    first = "pods at the start; unset: as with no work"
     add(group, "--replicas", first, type=COUNT_OR_ZERO, metavar="N")
 
     period = "the operator's timer"
@@ -143,8 +163,18 @@ def run(args: argparse.Namespace) -> None:
         len(trace.times), mean=args.service_time, spread=args.service_spread, seed=args.seed
     )
     workload = Workload(trace.times, services, args.slots, args.startup)
+    began = args.start or trace.began or time.time()
+    if any(spec.schedules for spec in specs.values()):
+        print(
+            f"schedules are replayed from {timestamp(began)}; --start moves that", file=sys.stderr
+        )
     outcomes = compare(
-        specs, workload, period=args.sync_period, replicas=args.replicas, seed=args.seed
+        specs,
+        workload,
+        period=args.sync_period,
+        replicas=args.replicas,
+        seed=args.seed,
+        began=began,
     )
 
     try:

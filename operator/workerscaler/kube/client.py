@@ -38,12 +38,13 @@ class Kube:
     async def close(self) -> None:
         await self.transport.close()
 
-    async def get(self, kind: Kind, key: Key) -> Json | None:
+    async def get(self, kind: Kind, key: Key, subresource: str = "") -> Json | None:
+        path = kind.path(*key, subresource)
         try:
             if kind.name == "Lease":
-                return await self.transport.call("GET", kind.path(*key), timeout=TIMEOUT)
+                return await self.transport.call("GET", path, timeout=TIMEOUT)
             async with self._readers:
-                return await self.transport.call("GET", kind.path(*key), timeout=TIMEOUT)
+                return await self.transport.call("GET", path, timeout=TIMEOUT)
         except ApiError as error:
             if error.status == 404:
                 return None

@@ -146,8 +146,9 @@ class Informer(Generic[T]):
                 self._broken.add(scope)
                 no_crd = error.status == 404 and self._kind.api_version.startswith(GROUP)
                 why = f"can't watch {what}: {'the CRD is not installed' if no_crd else error}"
-                if not error.outage and error.status not in (410, 429):
+                if error.status in (401, 403, 404):
                     self._refusals[scope] = why
+                if not error.outage and error.status not in (410, 429):
                     trouble.begin(why)
             await asyncio.sleep(pause)
 

@@ -5,6 +5,7 @@ that has a current context chooses. A relative path starts at the folder of the 
 The Python client lets the last file choose, and so can reach another cluster than kubectl does.
 """
 
+import json
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -65,7 +66,11 @@ def merge(paths: list[str]) -> Kubeconfig:
 
 
 def _read(path: Path) -> Kubeconfig:
-    document = yaml.safe_load(path.read_bytes()) or {}
+    text = path.read_bytes()
+    try:
+        document = json.loads(text) or {}  # which may have tabs, as YAML may not
+    except ValueError:
+        document = yaml.safe_load(text) or {}
     found = Kubeconfig(document.get("current-context") or "")
     for kind in ("cluster", "user", "context"):
         for item in document.get(f"{kind}s") or ():

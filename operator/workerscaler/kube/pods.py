@@ -2,10 +2,12 @@
 
 import functools
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from workerscaler.api.base import GROUP, Json
 from workerscaler.api.conditions import condition
+from workerscaler.kube.kinds import WORKLOADS
+from workerscaler.kube.selectors import Labels
 from workerscaler.kube.workloads import pod_cost
 from workerscaler.runtime.text import clip, epoch_of
 
@@ -28,22 +30,31 @@ class Pod(NamedTuple):
     crash: str | None
     unschedulable: str | None
     cost: tuple[tuple[str, int], ...] = ()  # with what admission added to its template
+    labels: Labels = ()
+
+    @property
+    def ranked(self) -> bool:
+        """Whether a ReplicaSet owns it. Nothing else is known to heed deletion costs."""
+        return self.kind in ("Deployment", "ReplicaSet")
 
 
-@functools.lru_cache(maxsize=1024)
-def _shared(cost: tuple[tuple[str, int], ...]) -> tuple[tuple[str, int], ...]:
-    """One copy for all the pods that cost the same."""
-    return cost
+@functools.lru_cache(maxsize=2048)
+def _shared(pairs: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+    """One copy for all the pods that have the same."""
+    return pairs
 
 
-def _owner(metadata: Json) -> tuple[str, str, str] | None:
+def _owner(metadata: Json) -> tuple[str, str, str]:
+    """Its kind, name and revision."""
     for owner in metadata.get("ownerReferences") or ():
         revision = (metadata.get("labels") or {}).get("pod-template-hash")
         if owner["kind"] == "ReplicaSet" and revision:
             return "Deployment", owner["name"].removesuffix(f"-{revision}"), revision
-        if owner["kind"] == "StatefulSet":
+        if owner["kind"] == "ReplicaSet":
+            return "ReplicaSet", owner["name"], owner["name"]
+        if owner["kind"] == "StatefulSet" and owner.get("apiVersion", "apps/v1") == "apps/v1":
             return "StatefulSet", owner["name"], ""
-    return None
+    return "", "", ""
 
 
 def _crash(status: Json) -> str | None:
@@ -65,11 +76,17 @@ def _crash(status: Json) -> str | None:
 
 
 def trim_pod(body: Json) -> Pod | None:
-    """None for pods that no scaler could have, and for those that have ended."""
+    """None but for the pods of Deployments and StatefulSets that have not ended."""
+    pod = trim_any_pod(body)
+    return pod if pod and pod.kind in WORKLOADS else None
+
+
+def trim_any_pod(body: Json) -> Pod | None:
+    """None for pods that have ended."""
     metadata, status = body["metadata"], body.get("status") or {}
-    owner = _owner(metadata)
-    if owner is None or status.get("phase") in ("Succeeded", "Failed"):
+    if status.get("phase") in ("Succeeded", "Failed"):
         return None
+    owner = _owner(metadata)
     annotations = metadata.get("annotations") or {}
     marked = MARK in annotations and annotations.get(COST) == BUSY_COST
     scheduled = condition(status, "PodScheduled")
@@ -87,6 +104,7 @@ def trim_pod(body: Json) -> Pod | None:
         crash=_crash(status),
         unschedulable=clip(scheduled.get("message", "no node fits"), 300) if stuck else None,
         cost=_shared(tuple(pod_cost(body.get("spec") or {}).items())),
+        labels=_shared(tuple((metadata.get("labels") or {}).items())),
     )
 
 

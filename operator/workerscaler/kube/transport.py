@@ -15,7 +15,7 @@ from email.utils import parsedate_to_datetime
 from typing import Any
 
 import aiohttp
-from python_socks import ProxyError
+from aiohttp_socks import ProxyConnectionError, ProxyError, ProxyTimeoutError
 from yarl import URL
 
 from workerscaler.api.base import Json
@@ -33,6 +33,7 @@ CREDENTIALS_FRESH_FOR = credentials.FRESH_FOR
 OPEN_WITHIN = 10.0  # for a watch's headers
 SUSPECT_AFTER = 2.0  # a caller that gives up after this long has timed out
 RETIRED_FOR = 60.0  # longer than any exchange on a session that was replaced
+_SOCKS_ERRORS = (ProxyError, ProxyConnectionError, ProxyTimeoutError)
 
 
 class ApiError(Exception):
@@ -145,7 +146,7 @@ class Transport:
         try:
             try:
                 yield
-            except (aiohttp.ClientError, ProxyError, OSError, ValueError, EOFError) as error:
+            except (aiohttp.ClientError, *_SOCKS_ERRORS, OSError, ValueError, EOFError) as error:
                 raise ApiError(0, f"the API server is unreachable: {cause_of(error)}") from None
         except ApiError as error:
             if error.outage:

@@ -1,6 +1,7 @@
-"""The little that we keep of a Deployment or a StatefulSet, and scaling it."""
+"""The little that we keep of a target, and scaling it."""
 
 import collections
+import contextlib
 import functools
 import math
 from decimal import Decimal
@@ -12,7 +13,8 @@ from workerscaler.api.base import Json
 from workerscaler.api.conditions import condition
 from workerscaler.kube.client import Guard, Kube
 from workerscaler.kube.informer import version_of
-from workerscaler.kube.kinds import WORKLOADS, Key
+from workerscaler.kube.kinds import WORKLOADS, Key, Kind
+from workerscaler.kube.selectors import parse_selector
 from workerscaler.kube.throttle import Urgency
 from workerscaler.runtime.text import clip
 
@@ -20,6 +22,12 @@ from workerscaler.runtime.text import clip
 class Target(NamedTuple):
     kind: str
     key: Key
+    group: str = "apps"
+
+    @property
+    def custom(self) -> bool:
+        """Whether all that is known of it comes through `/scale`."""
+        return self.group != "apps" or self.kind not in WORKLOADS
 
     def __str__(self) -> str:
         return f"{self.kind}/{self.key.name}"
@@ -111,8 +119,46 @@ def trim_workload(body: Json) -> Workload | None:
     )
 
 
+def trim_custom(body: Json) -> Workload | None:
+    """What any kind may say in a Deployment's words. `with_scale` adds the rest."""
+    metadata, spec, status = body["metadata"], body.get("spec") or {}, body.get("status") or {}
+    if "deletionTimestamp" in metadata:
+        return None
+    cost: dict[str, int] = {}
+    # Nothing checks that another kind means the same by these names.
+    with contextlib.suppress(LookupError, TypeError, AttributeError, ValueError):
+        if spec["template"]["spec"]["containers"]:
+            cost = pod_cost(spec["template"]["spec"])
+    generation = str(metadata.get("generation"))  # Argo Rollouts reports it as text
+    return Workload(
+        uid=metadata["uid"],
+        replicas=0,
+        rolling=False,  # its pods tell
+        settled=str(status.get("observedGeneration", generation)) == generation,
+        first_ordinal=0,
+        pod_cost=tuple(cost.items()),
+        refused=None,
+    )
+
+
+def with_scale(workload: Workload, scale: Json) -> Workload:
+    spec, status = scale.get("spec") or {}, scale.get("status") or {}
+    selector = status.get("selector") or ""
+    return workload._replace(
+        uid=scale["metadata"]["uid"],
+        replicas=spec.get("replicas", 0),
+        selector=selector if parse_selector(selector) else "",
+        counted=status.get("replicas", 0),
+    )
+
+
 async def set_replicas(
-    kube: Kube, target: Target, seen: Workload, replicas: int, guard: Guard
+    kube: Kube,
+    target: Target,
+    seen: Workload,
+    replicas: int,
+    guard: Guard,
+    kind: Kind | None = None,
 ) -> int:
     """Scale it if its replicas are still as `seen`, and return its new version.
 
@@ -127,7 +173,7 @@ async def set_replicas(
         },
         {"op": "add", "path": "/spec", "value": {"replicas": replicas}},
     ]
-    kind = WORKLOADS[target.kind]
+    kind = kind or WORKLOADS[target.kind]
     scale = await kube.patch(
         kind, target.key, change, "scale", urgency=Urgency.SCALING, guard=guard
     )

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -48,7 +48,7 @@ class Holdings:
         return bool(self.unmatched or self.anonymous)
 
 
-def pod_of(consumer: str, pods: Collection[str]) -> str | None:
+def pod_of(consumer: str, pods: Container[str]) -> str | None:
     """The longest pod name that stands in the consumer's between delimiters."""
     words = list(_WORD.finditer(consumer[:400]))
     spans = (

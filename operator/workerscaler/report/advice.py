@@ -2,6 +2,12 @@
 
 ADVICE = {
     "TargetNotFound": "Create the workload, or correct the kind and name in scaleTargetRef.",
+    "TargetKindNotFound": "Install the kind, or correct apiVersion and kind in scaleTargetRef. Then"
+    " name it in the chart's extraTargets.",
+    "TargetForbidden": "Add the entry that the message gives to the chart's extraTargets, and run"
+    " helm upgrade.",
+    "TargetUnreadable": "If it lasts, check that the target sets its replicas, and that"
+    " `kubectl get --subresource scale` can read it.",
     "TargetConflict": "Delete the other autoscaler, or set dryRun: true to watch beside it.",
     "SecretNotFound": "Create the Secret with that key in the scaler's namespace, or correct the"
     " reference to it.",
@@ -42,6 +48,10 @@ ADVICE = {
 # Not faults, but what to change if a limit is not wanted.
 LIMITS = {
     "MinReplicas": "Lower minReplicas for fewer pods.",
+    "Schedule": "The floor ends with its window. Change it in schedules.",
+    "NotYetIdle": "Shorten scaleToZero.afterSeconds to reach zero sooner.",
+    "ScaleToZero": "Lower scaleToZero.activationBacklog to wake for less work.",
+    "HoldReplicas": "Remove holdReplicas to follow the backlog again.",
     "MaxReplicas": "Raise maxReplicas for more pods.",
     "ScaleUpWindow": "Shorten behavior.scaleUp.stabilizationWindowSeconds to grow sooner.",
     "ScaleDownWindow": "Shorten behavior.scaleDown.stabilizationWindowSeconds to shrink sooner.",

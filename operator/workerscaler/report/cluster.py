@@ -45,8 +45,11 @@ class Cluster:
         return time.time() + self._transport.clock_offset
 
     def get(self, kind: Kind, key: Key) -> Json | None:
+        return self.fetch(kind.path(*key))
+
+    def fetch(self, path: str) -> Json | None:
         try:
-            return self._call("GET", kind.path(*key))
+            return self._call("GET", path)
         except Refused as refusal:
             if refusal.status != 404:
                 raise

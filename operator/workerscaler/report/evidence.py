@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from workerscaler.api.base import Json
 from workerscaler.api.conditions import condition
+from workerscaler.kube.discovery import NotScalable, discovery_path, group_of, scalable_kind
 from workerscaler.kube.kinds import (
     APP,
     BUDGET,
@@ -17,8 +18,8 @@ from workerscaler.kube.kinds import (
     Key,
     key_of,
 )
-from workerscaler.kube.pods import Pod, trim_pod
-from workerscaler.kube.workloads import selector_text
+from workerscaler.kube.pods import Pod, trim_any_pod, trim_pod
+from workerscaler.kube.workloads import Target, selector_text
 from workerscaler.report.cluster import Cluster, Refused
 from workerscaler.report.leader import Presence, presence
 from workerscaler.runtime.errors import UserError
@@ -69,9 +70,23 @@ def _near_miss(cluster: Cluster, key: Key) -> str:
 
 def _pods(cluster: Cluster, scaler: Json) -> list[Pod]:
     namespace, ref = scaler["metadata"]["namespace"], scaler["spec"]["scaleTargetRef"]
+    key, api_version = Key(namespace, ref["name"]), ref.get("apiVersion", "apps/v1")
+    if Target(ref["kind"], key, group_of(api_version)).custom:
+        selector = _scale_selector(cluster, api_version, ref["kind"], key)
+        found = cluster.list(POD, namespace, labelSelector=selector) if selector else []
+        return list(filter(None, map(trim_any_pod, found)))
     selector = ""
     with contextlib.suppress(Refused):  # the labels only shorten the list
-        if target := cluster.get(WORKLOADS[ref["kind"]], Key(namespace, ref["name"])):
+        if target := cluster.get(WORKLOADS[ref["kind"]], key):
             selector = selector_text(target["spec"]["selector"])
     pods = filter(None, map(trim_pod, cluster.list(POD, namespace, labelSelector=selector)))
     return [pod for pod in pods if (pod.kind, pod.workload) == (ref["kind"], ref["name"])]
+
+
+def _scale_selector(cluster: Cluster, api_version: str, name: str, key: Key) -> str:
+    try:
+        kind = scalable_kind(api_version, name, cluster.fetch(discovery_path(api_version)))
+    except NotScalable:
+        return ""  # the scaler's status says so
+    scale = cluster.fetch(kind.path(*key, "scale")) or {}
+    return str((scale.get("status") or {}).get("selector") or "")

@@ -4,15 +4,17 @@ import asyncio
 import logging
 import time
 
+from workerscaler.api.conditions import Finding
 from workerscaler.kube.client import Guard, Kube, Withdrawn
 from workerscaler.kube.events import Recorder
 from workerscaler.kube.kinds import POD, WORKLOADS, Key
 from workerscaler.kube.pods import Pod, cost_patch
 from workerscaler.kube.throttle import Urgency
 from workerscaler.kube.transport import ApiError
-from workerscaler.kube.workloads import set_replicas, trim_workload
+from workerscaler.kube.workloads import Workload, set_replicas, trim_workload
 from workerscaler.policy.decision import Decision
 from workerscaler.scaling.caches import Caches, Scaler
+from workerscaler.scaling.custom_targets import grant_advice
 from workerscaler.scaling.fleet import Fleet
 
 log = logging.getLogger(__name__)
@@ -22,15 +24,31 @@ SCALE_DOWN_FRESH_FOR = 10.0
 
 
 class ScaleFailed(Exception):
-    pass
+    @property
+    def finding(self) -> Finding:
+        return Finding(False, "ScaleFailed", str(self))
+
+
+class Forbidden(ScaleFailed):
+    @property
+    def finding(self) -> Finding:
+        return Finding(False, "TargetForbidden", str(self))
 
 
 class Unanswered(ScaleFailed):
     """The write may have been made all the same."""
 
 
+class _PodsChanged(Withdrawn):
+    pass
+
+
 def _outline(pods: list[Pod]) -> set[tuple[str, float, bool, bool]]:
     return {(pod.name, pod.created, pod.ready, pod.terminating) for pod in pods}
+
+
+def _same(one: Workload, other: Workload) -> bool:
+    return (one.uid, one.replicas) == (other.uid, other.replicas)
 
 
 class Actor:
@@ -42,26 +60,32 @@ class Actor:
         target, workload, replicas = scaler.target, fleet.workload, decision.replicas
         down = replicas < workload.replicas
         guard = self._guard(scaler, expires=down)
-        if (down or scaler.budget) and not self._caches.informers.current_in(target.key.namespace):
+        if (down or scaler.budget) and not self._caches.current_for(target):
             raise ScaleFailed(f"not scaling {target} while a watch on the cluster is broken")
         try:
-            # Pods that never stop changing must not keep a workload above its maximum.
-            if down and fleet.doubtful and workload.replicas <= scaler.spec.max_replicas:
+            if down and fleet.doubtful:
                 await self._confirm_pods(fleet)
             if down and known and replicas and await self.mark(scaler, fleet, fleet.holdings.busy):
                 await asyncio.sleep(COSTS_SETTLE)
-        except ScaleFailed:
-            if replicas < scaler.spec.max_replicas:  # the maximum beats sparing busy pods
+        except (ScaleFailed, _PodsChanged) as doubt:
+            if workload.replicas <= (replicas := scaler.spec.max_replicas):
                 raise
+            # The maximum beats sparing busy pods, but no more than it demands is taken.
+            decision.move("MaxReplicas", replicas, f"only down to maxReplicas, because {doubt}")
+        kind = self._caches.custom.kind(target) if target.custom else WORKLOADS[target.kind]
+        if kind is None:
+            raise Withdrawn(f"the kind of {target} has gone")
         try:
-            version = await set_replicas(self._kube, target, workload, replicas, guard)
+            version = await set_replicas(self._kube, target, workload, replicas, guard, kind)
         except ApiError as error:
             if error.status in (404, 409, 422) and await self._has_changed(scaler, fleet):
                 raise Withdrawn(f"{target} changed since it was read") from None
+            if error.status == 403 and target.custom and "cannot patch" in str(error):
+                raise Forbidden(f"{grant_advice(kind)}: {error}") from None
             failure = Unanswered if error.outage else ScaleFailed
             raise failure(f"{target} could not be scaled to {replicas}: {error}") from None
         scaled = workload._replace(replicas=replicas, settled=False)
-        self._caches.workloads[target.kind].put_trimmed(target.key, version, scaled)
+        self._caches.put_workload(target, version, scaled)
 
     def announce(self, scaler: Scaler, before: int, decision: Decision) -> None:
         after, dry = decision.replicas, scaler.spec.dry_run
@@ -74,13 +98,11 @@ class Actor:
 
     async def mark(self, scaler: Scaler, fleet: Fleet, busy: set[str]) -> bool:
         """Give exactly these pods our deletion cost, and say whether that took any write."""
-        if scaler.target.kind != "Deployment":
-            return False  # a StatefulSet removes its highest ordinal, whatever the costs
         guard = self._guard(scaler, expires=True)
         writes = [
             self._mark_one(Key(scaler.key.namespace, pod.name), guard, busy=pod.name in busy)
             for pod in fleet.active
-            if not pod.foreign_cost and pod.marked != (pod.name in busy)
+            if pod.ranked and not pod.foreign_cost and pod.marked != (pod.name in busy)
         ]
         for outcome in await asyncio.gather(*writes, return_exceptions=True) if writes else ():
             if outcome:
@@ -96,7 +118,7 @@ class Actor:
         except ApiError as error:
             raise ScaleFailed(f"the pods of {fleet.target} could not be read: {error}") from None
         if _outline(self._caches.pods_of(fleet.target)) != _outline(fleet.pods):
-            raise Withdrawn(f"the pods of {fleet.target} changed since they were read")
+            raise _PodsChanged(f"the pods of {fleet.target} changed since they were read")
 
     async def _mark_one(self, pod: Key, guard: Guard, *, busy: bool) -> None:
         try:
@@ -124,6 +146,10 @@ class Actor:
     async def _has_changed(self, scaler: Scaler, fleet: Fleet) -> bool:
         """A failed condition and an admission policy's refusal have the same status code."""
         target = scaler.target
+        if target.custom:
+            await self._caches.custom.reread(target)
+            now = self._caches.workload(target)
+            return not now or not _same(now, fleet.workload)
         try:
             body = await self._kube.get(WORKLOADS[target.kind], target.key)
         except ApiError:
@@ -131,4 +157,4 @@ class Actor:
         if body is None or (now := trim_workload(body)) is None:
             return True
         self._caches.workloads[target.kind].put(body)
-        return (now.uid, now.replicas) != (fleet.workload.uid, fleet.workload.replicas)
+        return not _same(now, fleet.workload)

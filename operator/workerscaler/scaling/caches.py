@@ -1,6 +1,7 @@
 """All that a reconcile knows of the cluster, fed by watches."""
 
 import json
+import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,13 +12,19 @@ from workerscaler.api.budget import BudgetSpec
 from workerscaler.api.scaler import ScalerSpec
 from workerscaler.kube import kinds
 from workerscaler.kube.client import Kube
+from workerscaler.kube.discovery import group_of
 from workerscaler.kube.events import Subject
 from workerscaler.kube.finalizers import without_finalizer
 from workerscaler.kube.index import Index
 from workerscaler.kube.informer import Informer, Informers
 from workerscaler.kube.kinds import Key, key_of
-from workerscaler.kube.pods import Pod, trim_pod
+from workerscaler.kube.pod_index import PodsByLabels
+from workerscaler.kube.pods import Pod, trim_any_pod
+from workerscaler.kube.selectors import parse_selector
 from workerscaler.kube.workloads import Target, Workload, trim_workload
+from workerscaler.scaling.custom_targets import CustomTargets
+
+_CUSTOM = "*"  # heads the scalers of a namespace that have custom targets; no budget has this name
 
 
 class Scaler(NamedTuple):
@@ -70,7 +77,7 @@ def _trim_scaler(body: Json) -> Scaler | Invalid | None:
     except ValidationError as error:
         return Invalid(*identity, problems(error), status)
     ref = spec.scale_target_ref
-    target = Target(ref.kind, Key(key.namespace, ref.name))
+    target = Target(ref.kind, Key(key.namespace, ref.name), sys.intern(group_of(ref.api_version)))
     return Scaler(*identity, metadata["creationTimestamp"], spec, target, status)
 
 
@@ -85,7 +92,10 @@ def _trim_budget(body: Json) -> Budget | None:
 
 def _trim_autoscaler(body: Json) -> Target:
     ref = body["spec"]["scaleTargetRef"]
-    return Target(ref["kind"], Key(body["metadata"]["namespace"], ref["name"]))
+    group = group_of(ref.get("apiVersion", ""))
+    if ref["kind"] in kinds.WORKLOADS and group in ("", "extensions"):
+        group = "apps"
+    return Target(ref["kind"], Key(body["metadata"]["namespace"], ref["name"]), group)
 
 
 def target_of(key: Key, pod: Pod) -> Target:
@@ -98,7 +108,7 @@ class Caches:
         self.scalers = Informer[Scaler | Invalid](kube, kinds.SCALER, namespaces, self._take_scaler)
         self.budgets = Informer(kube, kinds.BUDGET, namespaces, _trim_budget)
         self.autoscalers = Informer(kube, kinds.HPA, namespaces, _trim_autoscaler)
-        self.pods = Informer(kube, kinds.POD, namespaces, trim_pod)
+        self.pods = Informer(kube, kinds.POD, namespaces, trim_any_pod)
         self.workloads = {
             name: Informer(kube, kind, namespaces, trim_workload)
             for name, kind in kinds.WORKLOADS.items()
@@ -109,6 +119,8 @@ class Caches:
         self._scalers_by = Index[Target | Key, Scaler | Invalid](self.scalers, _headings)
         self._autoscalers_by = Index[Target, Target](self.autoscalers, lambda _, target: [target])
         self._pods_by = Index[Target, Pod](self.pods, lambda key, pod: [target_of(key, pod)])
+        self._pods_by_labels = PodsByLabels(self.pods)
+        self.custom = CustomTargets(kube, namespaces)
 
     @property
     def current(self) -> bool:
@@ -122,10 +134,35 @@ class Caches:
         return scaler is None or scaler.uid != uid
 
     def workload(self, target: Target) -> Workload | None:
+        if target.custom:
+            return self.custom.workload(target)
         return self.workloads[target.kind].get(target.key)
 
+    def put_workload(self, target: Target, version: int, workload: Workload) -> None:
+        if target.custom:
+            self.custom.put(target, version, workload)
+        else:
+            self.workloads[target.kind].put_trimmed(target.key, version, workload)
+
+    def current_for(self, target: Target) -> bool:
+        watched = not target.custom or self.custom.current(target)
+        return watched and self.informers.current_in(target.key.namespace)
+
     def pods_of(self, target: Target) -> list[Pod]:
-        return list(self._pods_by[target].values())
+        if not target.custom:
+            return list(self._pods_by[target].values())
+        workload = self.custom.workload(target)
+        return self._pods_by_labels.select(
+            target.key.namespace, workload.selector if workload else ""
+        )
+
+    def scalers_of_pod(self, key: Key, pod: Pod) -> list[Scaler]:
+        found = self.scalers_of(target_of(key, pod))
+        for scaler in self.scalers_of(Key(key.namespace, _CUSTOM)):
+            workload = self.custom.workload(scaler.target)
+            if workload and (selects := parse_selector(workload.selector)) and selects(pod.labels):
+                found.append(scaler)
+        return found
 
     def scalers_of(self, target_or_budget: Target | Key) -> list[Scaler]:
         found = self._scalers_by[target_or_budget].values()
@@ -150,4 +187,5 @@ class Caches:
 def _headings(_: Key, scaler: Scaler | Invalid) -> list[Target | Key]:
     if isinstance(scaler, Invalid):
         return []
-    return [scaler.target, scaler.budget] if scaler.budget else [scaler.target]
+    custom = Key(scaler.key.namespace, _CUSTOM) if scaler.target.custom else None
+    return [scaler.target, *filter(None, (scaler.budget, custom))]

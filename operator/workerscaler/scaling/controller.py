@@ -65,6 +65,7 @@ class ScalingController:
         caches.pods.listeners.append(self._pod_changed)
         for kind, informer in caches.workloads.items():
             informer.listeners.append(self._workload_listener(kind))
+        caches.custom.listeners.append(self._target_changed)
 
     def lead(self) -> None:
         """Start afresh: what was remembered before another replica led is out of date."""
@@ -92,6 +93,7 @@ class ScalingController:
         for queue in (self.queue, self.reporter.queue, self._budgets.status_queue):
             await queue.close(grace / 3)
         self.stand_by()
+        await self._caches.custom.close()
 
     def _poke(self, key: Key, trigger: Trigger = Trigger.CHANGE) -> None:
         if not self._leading:
@@ -108,6 +110,7 @@ class ScalingController:
         if scaler is None or memory is None:
             self.memories.pop(key, None)
             self._reconciler.rest(key)
+            self._caches.custom.release(key)
             return
         if not self._leadership.held:
             return
@@ -155,19 +158,27 @@ class ScalingController:
 
     def _pod_changed(self, key: Key, old: Pod | None, new: Pod | None) -> None:
         if (pod := new or old) and not (old and new and old.terminating == new.terminating):
-            self._poke_budgets(self._caches.scalers_of(target_of(key, pod)))
+            scalers = self._caches.scalers_of_pod(key, pod)
+            self._poke_budgets(scalers)
+            for scaler in scalers:
+                if not old and scaler.target.custom and self._begins_rollout(scaler.target, pod):
+                    self._poke(scaler.key)
         if old and not new and old.kind == "StatefulSet":  # the next one may go now
             for scaler in self._caches.scalers_of(target_of(key, old)):
                 if scaler.spec.busy_pods == "Keep":
                     self._poke(scaler.key)
 
+    def _begins_rollout(self, target: Target, pod: Pod) -> bool:
+        revisions = [other.revision for other in self._caches.pods_of(target)]
+        return len(revisions) > revisions.count(pod.revision) == 1
+
     def _workload_listener(
         self, kind: str
     ) -> Callable[[Key, Workload | None, Workload | None], None]:
-        def changed(key: Key, old: Workload | None, new: Workload | None) -> None:
-            # Replicas that others changed wait for the timer, or a fight would run at full speed.
-            if not old or not new or old.uid != new.uid or new.rolling > old.rolling:
-                self._poke_all(Target(kind, key))
-            self._poke_budgets(self._caches.scalers_of(Target(kind, key)))
+        return lambda key, old, new: self._target_changed(Target(kind, key), old, new)
 
-        return changed
+    def _target_changed(self, target: Target, old: Workload | None, new: Workload | None) -> None:
+        # Replicas that others changed wait for the timer, or a fight would run at full speed.
+        if not old or not new or old.uid != new.uid or new.rolling > old.rolling:
+            self._poke_all(target)
+        self._poke_budgets(self._caches.scalers_of(target))

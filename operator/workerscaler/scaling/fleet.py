@@ -1,6 +1,7 @@
 """A target's pods, set beside the consumers that hold work."""
 
 import time
+from collections.abc import Container
 from dataclasses import dataclass
 
 from workerscaler.kube.pods import Pod
@@ -21,16 +22,33 @@ class Fleet:
     traceless: bool = False  # a pod may be at work with no sign of it
 
     @classmethod
-    def of(cls, target: Target, workload: Workload, pods: list[Pod], reading: Reading) -> "Fleet":
+    def of(
+        cls,
+        target: Target,
+        workload: Workload,
+        pods: list[Pod],
+        reading: Reading,
+        neighbours: Container[str] = (),
+    ) -> "Fleet":
+        """`neighbours` are the names of all pods in the namespace."""
+
         def match(consumers: list[holders.Holder]) -> holders.Holdings:
             name, now = target.key.name, time.time()
-            return holders.match(consumers, pods, kind=target.kind, workload=name, now=now)
+            found = holders.match(consumers, pods, kind=target.kind, workload=name, now=now)
+            # Another kind's selector may leave out live pods, as those of a Rollout's preview.
+            for consumer in list(found.gone) if target.custom else ():
+                if holders.pod_of(consumer, neighbours):
+                    del found.gone[consumer]
+                    found.unmatched.add(consumer)
+            return found
 
         holdings = match([holder for queue in reading.queues for holder in queue.holders])
         # Ignored entries keep no pod, but ones that nobody will ever finish are still news.
         if ignored := [holder for queue in reading.queues for holder in queue.ignored_holders]:
             holdings.gone |= match(ignored).gone
         holdings.anonymous = next((q.anonymous for q in reading.queues if q.anonymous), None)
+        if target.custom and not workload.selector and any(q.holders for q in reading.queues):
+            holdings = holders.Holdings(anonymous=f"the /scale of {target} names no pods")
         return cls(target, workload, pods, holdings, any(q.traceless for q in reading.queues))
 
     @property
@@ -64,12 +82,16 @@ class Fleet:
     @property
     def keep(self) -> Floor:
         replicas, first = self.workload.replicas, self.workload.first_ordinal
+        busy = [pod for pod in self.active if pod.name in self.holdings.busy]
+        if self.target.custom and not all(pod.ranked for pod in busy):
+            return Floor(replicas, f"pods hold work, and {self.target} chooses which one goes")
+        by_ordinal = self.target.kind == "StatefulSet" and not self.target.custom
         floor = holders.keep_floor(
             self.holdings,
             self.pods,
             replicas=replicas,
             rolling=self.rolling,
-            first_ordinal=first if self.target.kind == "StatefulSet" else None,
+            first_ordinal=first if by_ordinal else None,
         )
         if not self.workload.one_by_one:
             return floor
@@ -79,6 +101,8 @@ class Fleet:
     @property
     def doubtful(self) -> bool:
         """Whether there is a sign that the cached pods are behind the cluster."""
+        if self.target.custom and not self.workload.selector:
+            return False  # there are none to read
         counted, active = self.workload.counted, len(self.active)
         miscounted = active != self.workload.replicas or counted not in (None, active)
         return bool(self.holdings.gone) or miscounted

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from workerscaler.api.conditions import Finding
 from workerscaler.kube.client import Withdrawn
 from workerscaler.kube.kinds import Key
+from workerscaler.kube.pod_index import PodNames
 from workerscaler.kube.workloads import Workload
 from workerscaler.policy.decide import decide
 from workerscaler.policy.decision import Decision
@@ -41,6 +42,7 @@ class Reconciler:
         """Returns None when there is nothing to tell. Raises Withdrawn when overtaken."""
         if isinstance(scaler, Invalid):
             self.rest(scaler.key)
+            self.caches.custom.release(scaler.key)
             return Report(scaler.generation, Finding(False, "InvalidSpec", scaler.problem))
         refusal = self.caches.informers.refusal_in(scaler.key.namespace)
         blind = Finding(False, "WatchRefused", refusal) if refusal else None
@@ -49,9 +51,9 @@ class Reconciler:
                 return Report(scaler.generation, blind)
             self.again(scaler.key, UNFILLED_LOOK_EVERY)
             return None
-        if obstacle := self._obstacle(scaler):
+        if obstacle := self._obstacle(scaler, await self._find_target(scaler)):
             self.rest(scaler.key)
-            memory.left_at, memory.history = None, memory.history._replace(highs=(), lows=())
+            memory.left_at, memory.history = None, memory.history.resumed()
             return obstacle
         if scaler.budget and (wait := self.ledger.opens_at - time.monotonic()) > 0:
             await asyncio.sleep(wait)
@@ -66,7 +68,11 @@ class Reconciler:
             raise Withdrawn(f"{scaler.target} has gone")
         if memory.unanswered and memory.unanswered[1].replicas == workload.replicas:
             self._record(scaler, memory, workload, *memory.unanswered)
-        fleet = Fleet.of(scaler.target, workload, self.caches.pods_of(scaler.target), reading)
+        pods, neighbours = (
+            self.caches.pods_of(scaler.target),
+            PodNames(self.caches.pods, scaler.key.namespace),
+        )
+        fleet = Fleet.of(scaler.target, workload, pods, reading, neighbours)
         memory.failures = 0 if reading.load else memory.failures + (Trigger.TICK in triggers)
         known = reading.load is not None and not arrival  # who holds work
         observation = Observation(
@@ -77,6 +83,7 @@ class Reconciler:
             keep=fleet.keep if known and scaler.spec.busy_pods == "Keep" else None,
             up_only=arrival,
             fullest=fleet.holdings.fullest,
+            calendar=time.time(),
         )
 
         # Decide.
@@ -89,12 +96,13 @@ class Reconciler:
         try:
             replicas = await self._act(scaler, memory, fleet, decision, known=known)
         except ScaleFailed as error:
-            replicas, ready = workload.replicas, Finding(False, "ScaleFailed", str(error))
+            replicas, ready = workload.replicas, error.finding
         spec, scaled = scaler.spec, replicas != workload.replicas
         if (
             spec.wake_on_arrival
             and ready.holds
             and not spec.dry_run
+            and spec.hold_replicas is None
             and replicas < spec.max_replicas
         ):
             self.waker.resume(scaler.key, reading, woken=Trigger.ARRIVAL in triggers, scaled=scaled)
@@ -126,10 +134,20 @@ class Reconciler:
         self.observer.forget(key)
         self.ledger.forget(key)
 
-    def _obstacle(self, scaler: Scaler) -> Report | None:
+    async def _find_target(self, scaler: Scaler) -> Finding | None:
+        """Returns what keeps a custom target from being read."""
+        if not scaler.target.custom:
+            self.caches.custom.release(scaler.key)
+            return None
+        api_version = scaler.spec.scale_target_ref.api_version
+        return await self.caches.custom.refresh(scaler.key, api_version, scaler.target)
+
+    def _obstacle(self, scaler: Scaler, unreadable: Finding | None) -> Report | None:
         target, workload = scaler.target, self.caches.workload(scaler.target)
         if scaler.spec.paused:
             ready = Finding(True, "Paused", "spec.paused is set, so nothing is read or scaled")
+        elif unreadable:
+            ready = unreadable
         elif workload is None:
             message = f"{target} does not exist in {scaler.key.namespace}"
             ready = Finding(False, "TargetNotFound", message)
@@ -161,7 +179,7 @@ class Reconciler:
             self._record(scaler, memory, fleet.workload, before, decision)
         elif known:
             await self._tend_costs(scaler, memory, fleet)
-        return after
+        return decision.replicas
 
     def _record(
         self, scaler: Scaler, memory: Memory, workload: Workload, before: int, decision: Decision

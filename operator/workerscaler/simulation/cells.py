@@ -12,6 +12,7 @@ UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86400.0}
 _EPOCH, _EPOCH_UTC = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _SPREADSHEET_DAYS = (36526, 54789)  # the years 2000 to 2050
+_SPREADSHEET_EPOCH = 25569  # its number for 1 January 1970
 
 NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?")
 ENTRY_ID = re.compile(r"(\d{12,14})-\d+")
@@ -107,7 +108,10 @@ def _numeric_times(cells: Sequence[str], unit: str | None) -> list[float]:
     if unit is None and _SPREADSHEET_DAYS[0] < low <= high < _SPREADSHEET_DAYS[1]:
         raise BadCell(0, "may be seconds or a spreadsheet's date: give --time-unit s or days")
     scale = UNITS[unit or _epoch_unit(high) or "s"]
-    return [(value - low) * scale for value in values]
+    origin = (low - _SPREADSHEET_EPOCH) * scale if unit == "days" else low * scale
+    # Only a date's origin means anything, and another could cost the differences their precision.
+    origin = origin if 1e8 < origin < 5e9 else 0.0
+    return [origin + (value - low) * scale for value in values]
 
 
 def _parts(day: str) -> list[str]:
@@ -189,7 +193,7 @@ def _entry_time(cell: str) -> float:
 
 
 def times(cells: Sequence[str], *, unit: str | None, order: str | None) -> list[float]:
-    """Seconds, from any origin. The first cell sets the kind."""
+    """Seconds, since the epoch if they have dates. The first cell sets the kind."""
     if ENTRY_ID.fullmatch(cells[0]):
         return _each(_entry_time, cells, "a stream entry id")
     if re.match(r"\d\d?:", cells[0]):

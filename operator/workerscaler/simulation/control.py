@@ -4,15 +4,23 @@ import math
 
 from workerscaler.api.scaler import ScalingSettings
 from workerscaler.policy.decide import History, decide
-from workerscaler.policy.observation import Floor, Observation
+from workerscaler.policy.observation import Floor, Load, Observation
 from workerscaler.policy.pacing import Pace, next_look
 from workerscaler.simulation.pods import SimulatedPods
 
 
+def resting_replicas(spec: ScalingSettings, calendar: float) -> int:
+    """Where a scaler stands after a long time with no work."""
+    return decide(spec, Observation(0, Load(0, 0), calendar=calendar), History(), 0.0)[0].replicas
+
+
 class Operator:
-    def __init__(self, spec: ScalingSettings, *, period: float, first_tick: float = 0.0) -> None:
-        self.minimum = spec.min_replicas
-        self._spec, self._period = spec, period
+    def __init__(
+        self, spec: ScalingSettings, *, period: float, first_tick: float = 0.0, began: float = 0.0
+    ) -> None:
+        """`began` is the replay's start by the calendar."""
+        self._spec, self._period, self._began = spec, period, began
+        self.minimum = resting_replicas(spec, began)
         self._history, self._pace = History(), Pace()
         self._tick_at = first_tick
         self._look_at = math.inf  # while a stream is followed; otherwise it is watched
@@ -37,7 +45,13 @@ class Operator:
             keep = Floor(fleet.busy_replicas(), "they hold work")
         fullest = fleet.fullest() if tick and self._spec.throughput else 0
         seen = Observation(
-            before, fleet.load, busy=fleet.busy, keep=keep, up_only=not tick, fullest=fullest
+            before,
+            fleet.load,
+            busy=fleet.busy,
+            keep=keep,
+            up_only=not tick,
+            fullest=fullest,
+            calendar=self._began + now,
         )
         decision, self._history = decide(self._spec, seen, self._history, now)
         if change := decision.replicas - before:
@@ -45,6 +59,8 @@ class Operator:
             fleet.scale(decision.replicas)
         if tick:
             self._tick_at += self._period
+            if self._spec.schedules:
+                self.minimum = resting_replicas(self._spec, self._began + now)
         else:
             self._follow(now, moved=fleet.arrived > self._seen, scaled=change > 0)
         self._seen = fleet.arrived

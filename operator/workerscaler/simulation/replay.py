@@ -10,7 +10,7 @@ from typing import Protocol
 from workerscaler.api.scaler import ScalingSettings
 from workerscaler.runtime.errors import UserError
 from workerscaler.runtime.text import duration
-from workerscaler.simulation.control import Operator
+from workerscaler.simulation.control import Operator, resting_replicas
 from workerscaler.simulation.pods import SimulatedPods, Workload
 
 MOST_TICKS = 1_000_000
@@ -89,6 +89,7 @@ def compare(
     period: float = 10.0,
     replicas: int | None = None,
     seed: int = 0,
+    began: float = 0.0,
 ) -> dict[str, Outcome]:
     """Replay each spec. All are charged for the same time: until the last has come to rest."""
     longest = MOST_TICKS * period
@@ -104,8 +105,10 @@ def compare(
     first_tick = random.Random(f"timer {seed}").uniform(0, period)
     fleets = {
         name: run(
-            Operator(spec, period=period, first_tick=first_tick),
-            SimulatedPods(workload, spec.min_replicas if replicas is None else replicas),
+            Operator(spec, period=period, first_tick=first_tick, began=began),
+            SimulatedPods(
+                workload, resting_replicas(spec, began) if replicas is None else replicas
+            ),
             deadline=2 * longest,
         )
         for name, spec in specs.items()

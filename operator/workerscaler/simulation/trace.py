@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from workerscaler.runtime.errors import UserError
 
 MOST_ARRIVALS = 5_000_000
+DATED_FROM = 1e8  # seconds since the epoch: 1973
 
 # The share of the peak rate, at a share of the duration.
 PATTERNS: dict[str, Callable[[float], float]] = {
@@ -23,6 +24,7 @@ class Trace:
     source: str
     times: list[float]  # seconds from the start, in order
     services: list[float] | None = None
+    began: float | None = None  # by the calendar, if its times have dates
 
     @classmethod
     def of(
@@ -38,7 +40,8 @@ class Trace:
             times, services = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
         # Rounding makes the result the same whichever way the times were written.
         first = times[0]
-        return cls(source, [round(time - first, 6) for time in times], services)
+        began = first if first > DATED_FROM else None
+        return cls(source, [round(time - first, 6) for time in times], services, began)
 
 
 def check_size(arrivals: float, source: str) -> None:

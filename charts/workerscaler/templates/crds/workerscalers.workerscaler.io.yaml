@@ -56,8 +56,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        description: Scales a Deployment, or anything with /scale, from the backlog of streams and queues
-          in Redis.
+        description: Scales a Deployment, or anything with /scale, from the backlog of queues in Redis.
         type: object
         required:
         - spec

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from workerscaler.api.conditions import Finding, condition
+from workerscaler.api.scaler import ScalingSettings
 from workerscaler.kube.kinds import Key
 from workerscaler.kube.workloads import Target, Workload, quantity, thousandths
 from workerscaler.policy.budget import Allocation, Claim, Grant, allocate
@@ -37,6 +38,15 @@ def _hold(decision: Decision, replicas: int, why: str) -> None:
     decision.scale_down_at = None
 
 
+def _guaranteed(spec: ScalingSettings) -> int:
+    """A floor that comes and goes competes by priority. If it were a minimum, two that met could
+    overdraw the budget, which stops all of its scalers."""
+    if spec.scale_to_zero:
+        return 0
+    hold = spec.hold_replicas
+    return spec.min_replicas if hold is None else min(spec.min_replicas, hold)
+
+
 class Allocator:
     def __init__(self, caches: Caches, changed: Callable[[Key], None]) -> None:
         self._caches, self._changed = caches, changed
@@ -57,11 +67,15 @@ class Allocator:
         if (key := scaler.budget) is None:
             return None
         still = min(observation.replicas, scaler.spec.max_replicas)
+        if scaler.spec.hold_replicas is not None:
+            still = min(still, scaler.spec.hold_replicas)
         if (budget := self._caches.budgets.get(key)) is None:
             _hold(decision, still, f"budget {key.name} is missing")
             message = f"ScalingBudget {key.name} does not exist in {key.namespace}"
             return Finding(False, "BudgetNotFound", message)
 
+        if decision.replicas > max(still, 1) and not self.usage.knows_cost(key, scaler.target):
+            _hold(decision, max(still, 1), f"budget {key.name} has yet to see what a pod requests")
         changed = self._note_wish(scaler, observation, decision)
         if changed or self._wishes[scaler.key].starves_at <= time.monotonic():
             self._changed(key)
@@ -125,7 +139,7 @@ class Allocator:
             if replicas == 1 and limited == "Budget":
                 wish.starves_at = time.monotonic()
         wish.wanted = decision.replicas
-        if observation.load is None:
+        if observation.load is None or scaler.spec.hold_replicas is not None:
             wish.pinned = replicas
         elif scaler.spec.busy_pods != "Keep":
             wish.pinned = 0
@@ -141,7 +155,7 @@ class Allocator:
         starved = wish.starves_at <= now
         if observation.load is None:
             return
-        if not observation.load.backlog or (grant.entitled and not starved):
+        if not (observation.load.backlog and wish.wanted) or (grant.entitled and not starved):
             wish.starves_at = math.inf
         elif not grant.entitled and (wish.starves_at == math.inf or observation.replicas):
             wish.starves_at = (
@@ -151,7 +165,7 @@ class Allocator:
     def _claim(self, budget: Key, scaler: Scaler, workload: Workload, *, own: bool) -> Claim:
         replicas, spec = workload.replicas, scaler.spec
         cost, leaving = self.usage.of(budget, scaler.target, workload, own=own)
-        wish, minimum = self._wishes.get(scaler.key), spec.min_replicas
+        wish, minimum = self._wishes.get(scaler.key), _guaranteed(spec)
         if wish is None:  # paused, in conflict, or not yet heard from
             wish, minimum = _Wish(replicas, replicas), min(minimum, replicas)
         return Claim(

@@ -15,6 +15,7 @@ from workerscaler.scaling.caches import Caches
 # How long the pod cache may lag behind a change of replicas, ours or the last leader's.
 SETTLE = 2.0
 LONGEST_RESERVATION = 30.0  # how long a write may take to have its effect
+_A_POD = (("pods", 1000),)
 
 
 @dataclass(slots=True)
@@ -82,6 +83,13 @@ class Usage:
         most = active if own else max(active, tenant.reserved)
         return cost, terminating + max(0, most - workload.replicas)
 
+    def knows_cost(self, budget: Key, target: Target) -> bool:
+        """A custom target may have no pod template."""
+        workload = self._caches.workload(target)
+        if workload is None or workload.pod_cost:
+            return True
+        return bool(self._caches.pods_of(target) or self._tenant(budget, target).admitted)
+
     def departed(self, budget: Key, members: Collection[Target]) -> list[Claim]:
         """The pods on their way out of targets that have left the budget, or were deleted."""
         tenants, claims = self._tenants.get(budget, {}), []
@@ -104,7 +112,7 @@ class Usage:
                 tenant.template = workload.pod_cost
         elif tenant.template != workload.pod_cost:
             tenant.admitted = {}
-        return _dearest(workload.pod_cost, tenant.admitted.items())
+        return _dearest(_A_POD, workload.pod_cost, tenant.admitted.items())
 
     def _tenant(self, budget: Key, target: Target) -> _Tenant:
         return self._tenants.setdefault(budget, {}).setdefault(target, _Tenant())

@@ -71,7 +71,10 @@ def _draw(instance: Key, task: UnitTask, definition: DefinitionSpec) -> Blueprin
         "streams": [{"name": stream_name(instance), "group": CONSUMER_GROUP}],
     }
     inactive = scaler.paused or scaler.dry_run
-    return Blueprint(specs, max(scaler.min_replicas, 1 if inactive else 0))
+    first = 0 if scaler.scale_to_zero else scaler.min_replicas
+    if scaler.hold_replicas is not None:
+        first = min(scaler.hold_replicas, scaler.max_replicas)
+    return Blueprint(specs, max(scaler.min_replicas, 1) if inactive else first)
 
 
 def _service_ports(ports: list[Port]) -> list[Json]:
