@@ -1,10 +1,15 @@
 import json
+from typing import get_args
 
 import pytest
 
 from e2e.localcluster.certificates import Authority
 from e2e.localcluster.processes import free_port
+from e2e.localcluster.redis_topologies import RedisCluster
+from workerscaler.api.queues import QueueType
 from workerscaler.cli import main
+from workerscaler.cli.backlog import TYPES
+from workerscaler.queues import keyspace
 
 
 @pytest.fixture
@@ -99,6 +104,8 @@ def test_sentinels_with_an_acl_user(backlog, start_redis, redis_server, url):
     words = ["--sentinel", sentinel.address, "--sentinel-master", "main"]
     words += ["--sentinel-username", "ada", "--sentinel-password", "hers"]
     assert backlog("jobs", "crew", *words)[:2] == (0, "lag       7\npending   2\nbacklog   9\n")
+    redis_server.client().rpush("work", 1)
+    assert backlog("work", "--type", "list", *words)[1].endswith("backlog   1\n")
 
 
 @pytest.mark.parametrize(
@@ -113,3 +120,69 @@ def test_sentinels_with_an_acl_user(backlog, start_redis, redis_server, url):
 def test_mistaken_connection_flags_are_explained(backlog, flags, words):
     code, _, err = backlog("jobs", "crew", *flags.split())
     assert code == 1 and words in err and "hunter2" not in err
+
+
+def test_every_type_is_offered():
+    assert get_args(QueueType) == TYPES
+
+
+def test_a_queue_is_read_like_a_stream(backlog, redis_server, monkeypatch):
+    client, url = redis_server.client(), redis_server.url
+    client.rpush("app:work", 1, 2, 3)
+    client.lmove("app:work", "app:busy:web-1")
+    flags = ["--type", "list", "--prefix", "app:", "--processing", "busy:*"]
+    expected = (0, "lag       2\npending   1\nbacklog   3\n", "")
+    assert backlog(url, "work", *flags) == backlog(*flags, url, "work") == expected
+    assert backlog(url, *flags, "w*", "--glob") == expected
+    monkeypatch.setenv("WORKERSCALER_URL", url)
+    _, out, _ = backlog("work", *flags, "-o", "json")
+    counts = {"lag": 2, "pending": 1, "backlog": 3}
+    assert json.loads(out) == {**counts, "backlogIsLowerBound": False, "reason": None}
+
+
+def test_states_and_hints_go_to_stderr(backlog, url):
+    code, out, err = backlog(url, "bull:*:wait", "--type", "list", "--glob", "-o", "json")
+    assert (code, json.loads(out)["reason"]) == (0, "NoMatches")
+    assert err.startswith("NoMatches: ") and '{type: bullmq, name: "*"' in err
+
+
+def test_a_glob_of_streams_among_many_keys(backlog, url, redis_server, monkeypatch):
+    monkeypatch.setattr(keyspace, "PAGES_PER_READ", 1)
+    redis_server.client().mset({f"j{n}": 1 for n in range(5000)})
+    _, out, err = backlog(url, "j*", "crew", "--glob", "-o", "json")
+    assert json.loads(out)["backlogIsLowerBound"] and "--exact" in err
+    exact = backlog(url, "j*", "crew", "--glob", "--exact")
+    assert exact == (0, "lag       7\npending   2\nbacklog   9\n", "")
+
+
+def test_a_glob_on_a_cluster(backlog, start_redis):
+    cluster = RedisCluster(start_redis)
+    for n in range(10):
+        cluster.client(f"q{n}").rpush(f"q{n}", 1)
+    _, out, _ = backlog("q*", "--type", "list", "--glob", "--cluster", cluster.addresses[0])
+    assert out.endswith("backlog   10\n")
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("URL jobs crew --type list", "no GROUP"),
+        ("jobs crew --type list", "no GROUP"),
+        ("URL --type list", "give one NAME"),
+        ("URL jobs crew --prefix p", "--prefix needs --type"),
+        ("URL jobs --type due --processing p", "processing is only for the type list"),
+        ("URL jobs --type list --separator :", "only for the type celery"),
+        ("URL jobs --type celery --priority-steps 0,high", "valid integer"),
+        ("URL jobs --type list", "it is a stream"),
+        ("URL text crew", "is not a stream: it is a string"),
+    ],
+)
+def test_mistakes_about_queues_are_explained(backlog, url, words, cause):
+    code, out, err = backlog(*words.replace("URL", url).split())
+    assert (code, out) == (1, "") and cause in err
+
+
+def test_a_stream_needs_its_group(backlog, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        backlog("jobs")
+    assert "a STREAM and a GROUP, or a NAME and --type" in capsys.readouterr().err

@@ -36,6 +36,17 @@ async def fetch(server: Server, commands: Sequence[Command], *, heavy: bool = Fa
     so that one on its way is counted twice and never missed. Commands that return jobs, and not
     just numbers, are `heavy`.
     """
+    replies = await fetch_replies(server, commands, heavy=heavy)
+    for command, reply in zip(commands, replies, strict=True):
+        if isinstance(reply, Exception):
+            checked(reply, server, str(command[0]), key_in(command))
+    return replies
+
+
+async def fetch_replies(
+    server: Server, commands: Sequence[Command], *, heavy: bool = False
+) -> list[Any]:
+    """As `fetch`, but an error that only one command got is among the replies, as a value."""
     by_slot: dict[int, list[int]] = {}
     for index, command in enumerate(commands):
         by_slot.setdefault(server.slot(key_in(command)), []).append(index)
@@ -46,6 +57,5 @@ async def fetch(server: Server, commands: Sequence[Command], *, heavy: bool = Fa
     replies: list[Any] = [None] * len(commands)
     for part, answer in zip(by_slot.values(), answers, strict=True):
         for index, reply in zip(part, answer.replies, strict=True):
-            command = commands[index]
-            replies[index] = checked(reply, server, str(command[0]), key_in(command))
+            replies[index] = reply
     return replies

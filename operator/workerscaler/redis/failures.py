@@ -7,6 +7,14 @@ import ssl
 
 from redis import exceptions
 
+_TYPE_OF_COMMAND = (
+    (("GET", "STRLEN"), "a string"),
+    ("L", "a list"),
+    ("S", "a set"),
+    ("Z", "a sorted set"),
+    ("H", "a hash"),
+)
+
 
 class ReadError(Exception):
     """Its message is safe to show: it never holds a password or a URL."""
@@ -33,6 +41,12 @@ class Unreachable(ReadError):
 class TooLarge(ReadError):
     def __init__(self, limit: float) -> None:
         super().__init__("RedisUnreachable", f"a reply was cut off at {limit / 2**20:g} MiB")
+
+
+class WrongKeyType(ReadError):
+    def __init__(self, key: str, where: object, expected: str) -> None:
+        super().__init__("WrongKeyType", f"key {key!r} in Redis at {where} is not {expected}")
+        self.key = key
 
 
 def _root(error: BaseException) -> BaseException:
@@ -92,15 +106,21 @@ def is_cross_slot(reply: object) -> bool:
     )
 
 
+def is_wrong_type(reply: object) -> bool:
+    return isinstance(reply, Exception) and str(reply).startswith("WRONGTYPE")
+
+
 def command_failure(error: Exception, where: object, command: str, key: str) -> ReadError:
     """Classify an error that one command got as its reply."""
     if isinstance(error, exceptions.NoPermissionError):
-        message = f"Redis at {where} denies {command} on {key!r}: allow it in the user's ACL"
+        what = f"{command} on {key!r}" if key else command
+        message = f"Redis at {where} denies {what}: allow it in the user's ACL"
         return ReadError("RedisPermissionDenied", message)
     if isinstance(error, exceptions.AskError):
         return ReadError("InvalidSpec", f"Redis at {where} is a Cluster: use redis.cluster")
-    if str(error).startswith("WRONGTYPE"):
-        return ReadError("WrongKeyType", f"key {key!r} in Redis at {where} is not a stream")
+    if is_wrong_type(error):
+        expected = (what for starts, what in _TYPE_OF_COMMAND if command.startswith(starts))
+        return WrongKeyType(key, where, next(expected, "a stream"))
     if "unknown command" in str(error):
         return ReadError("RedisPermissionDenied", f"Redis at {where} does not offer {command}")
     return ReadError("RedisUnreachable", f"Redis at {where} failed {command}: {str(error)[:200]}")

@@ -53,12 +53,17 @@ class Server:
         Those that return entries are `heavy`: they get their own connection, so that payloads
         never stand in the way of counters.
         """
-        lane = "heavy" if heavy else "light"
+        if not key.isascii():  # a key that a glob found need not be UTF-8
+            found = key.encode(errors="surrogateescape")
+            commands = tuple(tuple(found if w == key else w for w in each) for each in commands)
         if route := self.route(key):
-            return await self._call_cluster(route, list(commands), lane)
-        address = await self.locate(key)
+            return await self._call_cluster(route, list(commands), "heavy" if heavy else "light")
+        return await self.call_node(await self.locate(key), *commands, heavy=heavy)
+
+    async def call_node(self, address: Address, *commands: Command, heavy: bool = False) -> Answer:
+        """Run commands on one node, and follow no redirect."""
         try:
-            answer = await self._lane(address, lane).call(list(commands))
+            answer = await self._lane(address, "heavy" if heavy else "light").call(list(commands))
         except Unreachable:
             self.lost(address)
             raise
