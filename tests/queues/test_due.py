@@ -76,7 +76,7 @@ async def test_pydocket_agrees_at_every_step(redis_server, connect):
             _, due = await sources.read_all(now=now.timestamp())
             assert len(own) == len(times) and due.lag == sum(when <= now for when in own)
             upcoming = [when.timestamp() for when in own if when > now]
-            assert due.due_at == pytest.approx(min(upcoming, default=None), abs=0.001, rel=0)
+            assert (due.due_at or 0) == pytest.approx(min(upcoming, default=0), abs=0.001, rel=0)
 
 
 async def test_a_task_of_pydocket_counts_from_when_it_is_due_until_it_is_done(

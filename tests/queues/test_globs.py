@@ -208,7 +208,7 @@ async def test_what_the_acl_hides_fails_only_the_scaler_that_matches_it(start_re
 
 @pytest.mark.parametrize("login", [{}, {"username": b"looker", "password": b"sees"}])
 async def test_all_masters_of_a_cluster_are_searched(start_redis, connect, login):
-    cluster = RedisCluster(lambda *settings: start_redis(*settings, READ_ONLY))
+    cluster = RedisCluster(lambda *settings: start_redis(*settings, f"{READ_ONLY} +asking"))
     replica = cluster.add_replica("q:0")
     for n in range(10):
         cluster.client(f"q:{n}").rpush(f"q:{n}", 1)

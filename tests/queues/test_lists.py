@@ -4,6 +4,7 @@ import pytest
 
 from tests.queues.sources import READ_ONLY, Sources, calls, reasons
 from workerscaler.policy.holders import Holder, pod_of
+from workerscaler.queues import keyspace
 from workerscaler.queues.reader import KeyWatch
 from workerscaler.redis.failures import ReadError
 
@@ -64,8 +65,9 @@ async def test_one_processing_list_counts_once_and_names_no_host(redis_server, c
 
 @pytest.mark.parametrize("glob", [False, True])
 async def test_workers_with_a_list_each_are_counted_and_named_at_every_step(
-    start_redis, connect, glob
+    start_redis, connect, monkeypatch, glob
 ):
+    monkeypatch.setattr(keyspace, "FRESH_FOR", 0)  # steps follow faster than ticks do
     redis, dice = start_redis(READ_ONLY), random.Random(7)
     client, server = redis.client(), connect(f"redis://looker:sees@{redis.address}")
     # Each glob matches the other's keys, and keys that are no lists.

@@ -179,11 +179,11 @@ def _recency(queue: _Queue) -> tuple[float, float]:
 
 
 def _batches(items: Sequence[T], request: Request) -> Iterator[Sequence[T]]:
-    """Until the time is up."""
+    """Until the time is up, but always past the watched ones, so that the rest get their turns."""
     deadline = math.inf if request.exact else time.monotonic() + SECONDS_PER_READ
     for start in range(0, len(items), BATCH):
         yield items[start : start + BATCH]
-        if time.monotonic() > deadline:
+        if start >= MOST_WATCHED and time.monotonic() > deadline:
             return
 
 

@@ -25,10 +25,16 @@ def entry_text(**fields: str | None) -> str:
 
     def quoted(value: str) -> str:
         plain = re.fullmatch(r"[a-z][\w.-]*", value, re.ASCII) and value not in _YAML_WORDS
-        return value if plain else json.dumps(value)
+        return value if plain else f'"{"".join(map(_escaped, value))}"'
 
     given = (f"{field}: {quoted(value)}" for field, value in fields.items() if value is not None)
     return f"{{{', '.join(given)}}}"
+
+
+def _escaped(character: str) -> str:
+    """As in JSON, but for its surrogate pairs, which YAML does not join."""
+    code = ord(character)
+    return f"\\U{code:08x}" if code > 0xFFFF else json.dumps(character)[1:-1]
 
 
 _YAML_WORDS = ("y", "n", "yes", "no", "on", "off", "true", "false", "null")
