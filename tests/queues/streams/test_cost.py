@@ -76,6 +76,43 @@ async def test_a_proven_stream_stays_exact_when_it_outgrows_the_limits(
     assert (await hurried.read(server)).lower_bound  # it never saw a count agree
 
 
+@pytest.mark.parametrize("flavour", ["redis7", "redis8", "valkey"])
+@pytest.mark.parametrize("taken", [3000, 7000], ids=["fewer than wait", "more than wait"])
+async def test_a_proven_lag_outlasts_a_new_connection_whose_check_takes_several_ticks(
+    start_redis, connect, fill, flavour, taken
+):
+    redis = start_redis(flavour=flavour)
+    client, server = fill(redis.client(), 12_000, 10), connect(redis.url)
+    reader = GroupReader("jobs", "crew", Limits(math.inf, 10_000))
+    await reader.read(server)
+    client.xreadgroup("crew", "pod", {"jobs": ">"}, taken)
+    server.close()
+    costs = []
+    for tick in range(1, 31):
+        client.xreadgroup("crew", "pod", {"jobs": ">"}, 5)
+        if tick == 2:
+            server.close()
+        backlog, commands, _ = await measured(client, reader.read(server))
+        assert (backlog.lag, backlog.lower_bound) == (11_990 - taken - 5 * tick, False)
+        costs.append(commands)
+    assert costs[1] > costs[-1] == 3
+
+
+@pytest.mark.parametrize("flavour", ["redis7", "redis8", "valkey"])
+async def test_a_check_that_takes_several_ticks_still_finds_a_false_lag(
+    start_redis, connect, fill, flavour
+):
+    redis = start_redis(flavour=flavour)
+    client, server = fill(redis.client(), 12_000, 10), connect(redis.url)
+    reader = GroupReader("jobs", "crew", Limits(math.inf, 10_000))
+    await reader.read(server)
+    client.xgroup_setid("jobs", "crew", "4000-0", entries_read=3000)  # as a replica may have it
+    server.close()
+    first, *_, last = [await reader.read(server) for _ in range(15)]
+    assert (first.lag, first.lower_bound) == (9000, False)
+    assert last.lower_bound and last.lag <= 8000
+
+
 async def test_a_million_entries(any_redis, connect, fill):
     client, server = fill(any_redis.client(), 1_000_000, 10), connect(any_redis.url)
     client.xdel("jobs", "900000-0")

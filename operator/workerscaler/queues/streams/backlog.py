@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from workerscaler.queues.streams.counting import PAGE_BYTES, Counter, Limits
+from workerscaler.queues.streams.counting import PAGE_BYTES, Counter, Limits, Stretch
 from workerscaler.queues.streams.group import Ends, Group
 from workerscaler.redis.failures import TooLarge
 from workerscaler.redis.lane import Answer
@@ -28,6 +28,7 @@ from workerscaler.redis.server import Server
 
 RECHECK_AFTER = 600.0
 FULL_COUNT_EVERY = 60.0
+MOST_UNCHECKED = 16  # changes of connection that may wait to be checked
 # Quick reads can come many times a second. After one that fetched much, they rest.
 QUICK_BYTES_FREE = 2**18
 QUICK_BYTES_PER_SECOND = 2**20
@@ -58,6 +59,7 @@ class GroupReader:
         self.stream, self.group = stream, group
         self._counter = Counter(stream, limits or Limits())
         self._trusted: Group | None = None  # the last state in which `lag` was right
+        self._unchecked: list[Stretch] = []  # where it may have passed to another server
         self._last = Backlog()
         self._checked_at = self._full_count_at = self._rest_until = float("-inf")
 
@@ -118,22 +120,38 @@ class GroupReader:
     def _recently_trusted(self) -> Group | None:
         return self._trusted if time.monotonic() - self._checked_at < RECHECK_AFTER else None
 
-    async def _still_right(
-        self, server: Server, group: Group, ends: Ends, *, entry_size: int
-    ) -> bool:
+    def _carry_trust(self, group: Group, ends: Ends) -> bool:
         """Whether `lag` was right before, and nothing but delivered entries was removed since."""
         past = self._trusted
         if past is None or not group.could_follow(past):
             return False
         if group.removed != past.removed and max(ends.first, ends.deleted or (0, 0)) > past.cursor:
             return False
-        if group.follows(past):
+        if not group.follows(past):
+            # This may be another server. Its `read` is right if it grew by what was delivered.
+            if len(self._unchecked) >= MOST_UNCHECKED:
+                return False
+            self._unchecked.append(Stretch(past, group))
+        self._trusted = group
+        return True
+
+    async def _still_right(
+        self, server: Server, group: Group, ends: Ends, *, entry_size: int
+    ) -> bool:
+        """Whether nothing disproves `lag`. A check that can't finish goes on at the next tick."""
+        unchecked, resumed = self._unchecked, bool(self._unchecked)
+        if not self._carry_trust(group, ends):
+            return False
+        if not unchecked:
             return True
-        # This may be another server. Its `read` is right if it grew by what was delivered.
-        grown = (group.read or 0) - (past.read or 0)
-        return grown < (group.lag or 0) and grown == await self._counter.between(
-            server, past.cursor, group.cursor, entry_size=entry_size
-        )
+        if not resumed and unchecked[0].grown >= (group.lag or 0):
+            return False  # the waiting entries are fewer, so try counting those
+        verdict = await self._counter.bears_out(server, unchecked[0], entry_size=entry_size)
+        if verdict:
+            del unchecked[0]
+        elif verdict is False:
+            self._trusted = None
+        return verdict is not False
 
     async def _from_counters(self, server: Server, group: Group, *, quick: bool) -> Backlog | None:
         """The answer at a constant cost, where there is one."""
@@ -146,6 +164,7 @@ class GroupReader:
             consumers=group.consumers,
         )
         if not group.length:
+            self._unchecked.clear()
             self._trusted, self._checked_at = group if group.lag == 0 else None, time.monotonic()
             return replace(plain, skipped=group.lag or 0)
         if group.read is None and group.plausible:
@@ -153,6 +172,8 @@ class GroupReader:
         else:
             past = self._recently_trusted()
             if past is None or not group.follows(past) or group.removed != past.removed:
+                return None
+            if self._unchecked and not quick:
                 return None
 
         lag, oldest = group.lag or 0, None
@@ -197,12 +218,13 @@ class GroupReader:
 
         complete, oldest, size, checked_at = True, None, 0, time.monotonic()
         due, entry_size = self._recently_trusted() is None, answer.size // 2
+        carried = False
         if group.cursor >= ends.last:
             lag = 0
         elif group.cursor < ends.first:
             lag, oldest = group.length, ends.first
         elif not due and await self._still_right(server, group, ends, entry_size=entry_size):
-            lag, checked_at = group.lag or 0, self._checked_at
+            lag, checked_at, carried = group.lag or 0, self._checked_at, True
             oldest = await self._first_after(server, group.cursor)
         else:
             if group.plausible and checked_at - self._full_count_at > FULL_COUNT_EVERY:
@@ -210,14 +232,15 @@ class GroupReader:
             lag, complete, oldest, size = await self._counter.count(
                 server, group, ends, entry_size=entry_size, enough=enough
             )
-            # A routine check that could not finish takes nothing from what an earlier one proved.
-            undecided = due and not complete and lag <= (group.lag or 0)
-            if undecided and await self._still_right(server, group, ends, entry_size=entry_size):
-                lag, complete = group.lag or 0, True
+            # A count that could not finish takes nothing from what an earlier one proved.
+            if not complete and lag <= (group.lag or 0) and self._carry_trust(group, ends):
+                lag, complete, carried = group.lag or 0, True, True
 
         right = complete and group.lag == lag and group.added in (ends.added, None)
         self._trusted, self._checked_at = group if right else None, checked_at
-        self._rest(answer.size + size)
+        if not (right and carried):
+            self._unchecked.clear()
+        self._rest(answer.size + size + (PAGE_BYTES if self._unchecked else 0))
         return Backlog(
             lag=lag,
             pending=group.pending,

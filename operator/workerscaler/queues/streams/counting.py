@@ -57,6 +57,14 @@ class _Scan:
         return len(entries), answer.size
 
 
+class Stretch:
+    """The entries that a group was given between two looks, and how far `read` grew meanwhile."""
+
+    def __init__(self, past: Group, group: Group) -> None:
+        self.grown = (group.read or 0) - (past.read or 0)
+        self.scan = _Scan(f"({id_text(past.cursor)}", id_text(group.cursor))
+
+
 class _Memory(NamedTuple):
     ids: list[bytes]
     group: Group
@@ -117,13 +125,13 @@ class Counter:
         # The caller has seen that the last entry lies after the cursor.
         return Count(ahead.count if ahead.done else max(ahead.count, 1), ahead.done, oldest, spent)
 
-    async def between(
-        self, server: Server, after: EntryId, last: EntryId, *, entry_size: int
-    ) -> int | None:
-        """The entries after one id and up to another, unless a limit ends the count."""
-        scan = _Scan(f"({id_text(after)}", id_text(last))
-        await self._scan(server, scan, scan, entry_size, None)
-        return scan.count if scan.done else None
+    async def bears_out(self, server: Server, stretch: Stretch, *, entry_size: int) -> bool | None:
+        """Whether `read` grew by the entries in the stretch. None if a limit came first: the next
+        call goes on from there."""
+        scan = stretch.scan
+        await self._scan(server, scan, scan, entry_size, stretch.grown + 1)
+        scan.ids.clear()
+        return scan.count == stretch.grown if scan.done or scan.count > stretch.grown else None
 
     async def _exists(self, server: Server, entry: bytes) -> bool:
         found, _ = await _Scan(entry.decode(), entry.decode()).advance(server, self._stream, 1)
