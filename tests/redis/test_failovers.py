@@ -1,12 +1,15 @@
 """One URL comes to lead to another server, while the old one keeps its connections."""
 
+import time
+from types import SimpleNamespace
+
 import pytest
 from redis import exceptions
 
 from e2e.localcluster.processes import free_port
 from workerscaler.queues.streams.arrivals import Arrivals
 from workerscaler.queues.streams.backlog import GroupReader
-from workerscaler.redis import node
+from workerscaler.redis import lane, node
 from workerscaler.redis.blocking import BlockingLink
 
 NO_HELLO = 'rename-command HELLO ""'  # as behind a proxy that does not tell the role
@@ -68,6 +71,52 @@ async def test_no_count_is_final_until_the_url_follows_the_demotion(
 async def test_a_replica_that_the_url_always_led_to_is_believed(pair, fill, observe, until):
     fill(pair[0].client(), 9, 2)
     await until(shows(observe(pair[1].url), 9))
+
+
+class Balanced(Service):
+    """The new server is a replica, and each `turn` leads a new connection to the other one."""
+
+    def __init__(self, start, fill, connect):
+        super().__init__(start, fill)
+        self.new.replicaof("127.0.0.1", free_port())
+        self.server = connect(self.url)
+        self.node = self.server.node(self.server.endpoint.addresses[0])
+
+    async def ask(self):
+        return await self.server.call("jobs", ("XLEN", "jobs"))
+
+    async def turn(self):
+        self.switch()
+        self.old, self.new = self.new, self.old
+        self.node.renew()
+        return await self.ask()
+
+
+@pytest.fixture
+async def balanced(start_redis, fill, connect, monkeypatch):
+    """With a clock of its own, twelve minutes after the first replica, and on the master."""
+    service, clock = Balanced(start_redis, fill, connect), SimpleNamespace(now=time.monotonic())
+    monkeypatch.setattr(node, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(lane, "ROLE_FRESH_FOR", 0)
+    await service.ask()
+    service.answers = []
+    for _ in range(16):
+        clock.now += 45
+        service.answers.append(await service.turn())
+    return service
+
+
+async def test_a_url_balanced_over_master_and_replica_is_doubted_only_once(balanced):
+    assert [each.replica for each in balanced.answers] == [True, False] * 8
+    assert [each.demoted for each in balanced.answers[::2]] == [True] * 7 + [False]
+
+
+@pytest.mark.parametrize("killed", [False, True])
+async def test_a_failover_behind_a_balanced_url_is_doubted_anew(balanced, killed):
+    balanced.demote()
+    if killed:  # as Sentinel does
+        balanced.old.client_kill_filter(_type="normal", skipme=True)
+    assert (await balanced.ask()).demoted
 
 
 async def test_an_unblocked_read_renews_every_connection(start_any, fill, connect, until, ageless):

@@ -19,6 +19,7 @@ from workerscaler.redis.replies import role_in
 from workerscaler.redis.wire import Command, Wire
 
 ROLE_FRESH_FOR = 1.0  # for a worker, which a demoted master refuses anyway
+IDLE_AFTER = 30.0  # a connection that is closed after so long a pause is no sign of a failover
 # Unlike ROLE and INFO, no ACL can deny it. With no argument it changes nothing.
 HELLO: Command = ("HELLO",)
 
@@ -87,7 +88,7 @@ class Lane:
         self._node, self._generation = node or Node(), 0
         self._asks_role = node is not None and endpoint.mode != "cluster"  # there replicas redirect
         self._role: bytes | None = None  # None too where a proxy does not say
-        self._role_until = 0.0
+        self._role_until = self._role_seen_at = 0.0
 
     async def call(self, commands: list[Command]) -> Answer:
         request = _Request(commands, asyncio.get_running_loop().create_future())
@@ -128,6 +129,8 @@ class Lane:
             failure = self._wire.failure(error, network.timeout)
             if reused and isinstance(failure, Unreachable):
                 self._node.renew()  # or the others might stay with another server than this one
+                if self._role == b"master" and time.monotonic() - self._role_seen_at < IDLE_AFTER:
+                    self._node.lost_master()
             if isinstance(failure, OversizedArray):
                 breaker.answered()
                 self._wire.parse_in_python()  # and all are sent again
@@ -179,7 +182,7 @@ class Lane:
 
     async def _receive_role(self) -> None:
         (reply,), _ = await self._wire.receive(1, self._network.reply_limit)
-        self._role = role_in(reply)
+        self._role, self._role_seen_at = role_in(reply), time.monotonic()
         replica = self._role == b"replica"
         self._node.saw_role(replica=replica)
         each_time = replica or self._network.tenants

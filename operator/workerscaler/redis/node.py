@@ -26,7 +26,7 @@ class Node:
         self._generation = 0
         self._since = time.monotonic()
         self._replica = self._was_master = False
-        self._demoted_at = float("-inf")
+        self._demoted_at = self._replica_seen_at = float("-inf")
 
     def generation(self) -> int:
         """Connections that were opened in another must not be used."""
@@ -45,12 +45,20 @@ class Node:
         self._since = time.monotonic()
 
     def saw_role(self, *, replica: bool) -> None:
-        if replica and self._was_master:
-            self._demoted_at = time.monotonic()
+        if replica:
+            now = time.monotonic()
+            # An address that is balanced over a master and its replicas shows them by turns.
+            if self._was_master and now - self._replica_seen_at > DOUBTED_FOR:
+                self._demoted_at = now
+            self._replica_seen_at = now
         self._replica, self._was_master = replica, not replica
 
+    def lost_master(self) -> None:
+        """A failover may have ended the connection, so the next replica is doubted anew."""
+        self._was_master, self._replica_seen_at = True, float("-inf")
+
     def saw_demotion(self) -> None:
-        self._demoted_at = time.monotonic()
+        self._demoted_at = self._replica_seen_at = time.monotonic()
         self.renew()
 
     @property
