@@ -65,6 +65,25 @@ async def test_a_running_task_stays_pending_under_heartbeats_and_peers(bench, mo
     assert (bench.pending(), bench.dead()) == ([], [])
 
 
+@pytest.mark.parametrize(("timeout", "longest"), [(None, 3600), (600, 600)])
+async def test_a_crowded_group_is_not_listed_and_its_trimmed_tasks_go_by_their_age(
+    bench, monkeypatch, timeout, longest
+):
+    monkeypatch.setattr(reclaim, "CONFIRM_AFTER", 0)
+    young, old = bench.abandon(2)
+    for entry, idle in ((young, longest - 300), (old, longest + 1)):
+        bench.redis.xclaim("jobs", "g", "killed", 0, [entry], idle=idle * 1000, justid=True)
+    crowd = "for n = 1, 10000 do redis.call('XGROUP', 'CREATECONSUMER', KEYS[1], 'g', n) end"
+    bench.redis.eval(crowd, 1, "jobs")
+    trim(bench)
+    bench.redis.config_resetstat()
+    bench.start(print, reclaim_after=0.2, timeout=timeout)
+    await bench.until(lambda: len(bench.pending()) < 2 and bench.calls("xinfo") > 2)
+    assert [letter["workerscaler.id"] for letter in bench.dead()] == [old]
+    assert [row["message_id"] for row in bench.pending()] == [young]
+    assert "cmdstat_xinfo|consumers" not in bench.redis.info("commandstats")
+
+
 @every_flavour
 async def test_heartbeats_keep_the_consumer_of_a_trimmed_task_fresh(bench):
     await running(bench, trimmed=True, reclaim_after=0.2)

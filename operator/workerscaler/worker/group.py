@@ -31,6 +31,7 @@ end
 _TOUCH_BATCH = 200  # a script keeps all other clients waiting
 _AFTER_ALL = f"{2**64 - 2}-0"
 _OWNED_PAGE = 2000
+MOST_CONSUMERS = 10_000  # XINFO CONSUMERS has no pages, and lists the dead ones too
 
 
 class Pending(NamedTuple):
@@ -151,8 +152,13 @@ class Group:
             if len(page) < _OWNED_PAGE:
                 return entries
 
-    async def consumers_idle(self) -> dict[str, float]:
-        """The seconds since each consumer that holds entries last read or claimed."""
+    async def consumers_idle(self) -> dict[str, float] | None:
+        """The seconds since each consumer that holds entries last read or claimed. None if the
+        group has too many consumers to list."""
+        (groups,) = await self.call(("XINFO", "GROUPS", self.settings.stream))
+        sizes = {info[b"name"]: info[b"consumers"] for info in map(fields, groups)}
+        if sizes.get(self.settings.group.encode(), 0) > MOST_CONSUMERS:
+            return None
         (reply,) = await self.call(("XINFO", "CONSUMERS", *self._names))
         return {text(c[b"name"]): c[b"idle"] / 1000 for c in map(fields, reply) if c[b"pending"]}
 

@@ -19,6 +19,7 @@ LOOK_EVERY = 0.5
 PAGE = 500
 LEAST_IDLE = 100  # ms. Workers that go for the same entry are told apart by its idle time.
 CONFIRM_AFTER = LONGEST_PAUSE + 0.5  # by then a worker that was cut off has tried again
+LONGEST_TASK = 3600.0  # with no timeout, and only where consumers can't be listed
 _ANYONE = ""
 
 
@@ -125,15 +126,20 @@ class Reclaimer:
 
     async def _orphans(self, trimmed: list[Pending]) -> list[Pending]:
         """Those of the trimmed entries that no live worker is running."""
-        now, orphans = time.monotonic(), []
+        now, orphans, crowded = time.monotonic(), [], False
+        limit = self._settings.reclaim_after
         owners = {entry.consumer for entry in trimmed} - {"", self._group.consumer, *PARKED}
         if any(self._alive_until.get(owner, 0) <= now for owner in owners):
-            idle, limit = await self._group.consumers_idle(), self._settings.reclaim_after
-            self._alive_until = {name: now + limit - seconds for name, seconds in idle.items()}
+            idle = await self._group.consumers_idle()
+            crowded = idle is None
+            self._alive_until = {name: now + limit - quiet for name, quiet in (idle or {}).items()}
         for entry in trimmed:
             until = self._alive_until.get(entry.consumer, 0)
+            if crowded:  # no task runs for longer than this
+                until = now + limit + (self._settings.timeout or LONGEST_TASK) - entry.idle / 1000
             if entry.consumer in owners and until > now:
-                self._spared[entry.id] = until  # and must then be seen silent twice again
+                # It must then be seen silent twice again.
+                self._spared[entry.id] = min(until, now + limit)
                 self._silent.pop(entry.id, None)
                 self._silent_before.pop(entry.id, None)
             elif self._letters_wait():
