@@ -17,6 +17,16 @@ async def test_a_list_adds_to_a_stream(redis_server, observe, fill):
     assert (reading.load.lag, reading.load.pending) == (7, 0)
 
 
+async def test_a_scaler_counts_once_what_two_of_its_entries_name(redis_server, observe):
+    redis_server.client().rpush("work", 1, 2, 3)
+    redis_server.client().rpush("busy", 1)
+    entry = {"type": "list", "name": "work", "processing": "busy"}
+    reading = await observe(
+        redis_server.url, queues=[entry, entry | {"name": "w*", "glob": True}]
+    )()
+    assert (reading.load.lag, reading.load.pending) == (3, 1)
+
+
 async def test_any_key_with_members_counts_as_its_size(any_redis, connect):
     client, jobs = any_redis.client(), Sources(connect(any_redis.url), JOBS | {"prefix": "app:"})
     assert (await jobs.read()).lag == 0

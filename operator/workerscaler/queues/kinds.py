@@ -45,7 +45,7 @@ def readers_for(sources: Sequence[Ref]) -> list[Reader]:
     readers = []
     for ref in sources:
         reader = reader_for(ref, sources)
-        if isinstance(ref, QueueRef) and not ref.glob:
+        if isinstance(ref, QueueRef) and not (ref.glob or name_hint(ref)):
             reader = LookingElsewhere(reader, ref)
         readers.append(reader)
     return readers

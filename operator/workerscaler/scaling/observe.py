@@ -9,7 +9,7 @@ from workerscaler.kube.kinds import Key
 from workerscaler.policy.decide import enough_to_count
 from workerscaler.policy.observation import Load
 from workerscaler.queues.keys import together
-from workerscaler.queues.kinds import read_queue, reader_for
+from workerscaler.queues.kinds import read_queue, readers_for
 from workerscaler.queues.pool import Shared
 from workerscaler.queues.reader import STATES, Hint, QueueReading, Reader, Request, Watch
 from workerscaler.queues.streams.reader import StreamReading as StreamReading
@@ -85,7 +85,7 @@ class Observer:
         key, spec, version = scaler.key, scaler.spec, (scaler.uid, scaler.generation)
         known = self._known.get(key)
         if known is None or known.version != version:
-            known = self._known[key] = _Readers(version, list(map(reader_for, spec.sources)))
+            known = self._known[key] = _Readers(version, readers_for(spec.sources))
         reload, known.reload_secrets = known.reload_secrets, True
         try:
             shared = await self._connections.open(
