@@ -82,14 +82,20 @@ def workers(name, url, folder, count=1, **settings):
                         child.kill()
 
 
+def add_to_rq(url, prefix):
+    """RQ reads its prefix as it is imported, so this takes a process."""
+    add = f"from e2e.tests.job_libraries import RQ; RQ({url!r}).add()"
+    env = os.environ | {"RQ_KEY_PREFIX": prefix}
+    subprocess.run([sys.executable, "-c", add], cwd=ROOT, env=env, check=True)
+
+
 def arq_folder():
+    """arq needs an older redis-py than ours, so it can't be in the dev group."""
     folder = CACHE / "python" / "-".join((sys.implementation.cache_tag, *ARQ)).replace("==", "-")
     with locked(folder.parent):
         if not (folder / "complete").exists():
-            install = ["pip", "install", "--quiet", "--no-deps", "--python", sys.executable]
-            subprocess.run(
-                [sys.executable, "-m", "uv", *install, "--target", folder, *ARQ], check=True
-            )
+            install = ["pip", "install", "--quiet", "--no-deps", "--upgrade", "--target", folder]
+            subprocess.run([sys.executable, "-m", *install, *ARQ], check=True)
             (folder / "complete").touch()
     return folder
 

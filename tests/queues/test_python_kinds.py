@@ -9,7 +9,7 @@ from rq.suspension import suspend
 from e2e.localcluster.processes import wait_for
 from e2e.localcluster.redis_topologies import RedisCluster, SentinelGroup
 from e2e.tests.job_libraries import LIBRARIES, pods_of
-from tests.queues.python_queues import WEEK, Probe, producer, read_only, workers
+from tests.queues.python_queues import WEEK, Probe, add_to_rq, producer, read_only, workers
 from workerscaler.redis.endpoint import Endpoint, parse_address
 from workerscaler.redis.failures import ReadError
 
@@ -173,6 +173,18 @@ async def test_on_a_cluster(start_redis, connect):
     assert {cluster.owner(key) for key in keys} == set(cluster.masters)
     server = connect(cluster.masters[0].url, mode="cluster")
     assert [await Probe(server, kind).counts() for kind in KINDS] == [(3, 0)] * 4
+
+    # With a hash tag for a prefix, all but arq can write to the node that has its slot.
+    tag, url = "{shop}", cluster.owner("{shop}").url
+    for kind, settings in {
+        "celery": {"broker_transport_options": {"global_keyprefix": tag}},
+        "dramatiq": {"namespace": tag},
+    }.items():
+        with producer(kind, url, **settings) as library:
+            fill(library)
+        assert await Probe(server, kind, prefix=tag).counts() == (3, 0), kind
+    add_to_rq(url, tag)
+    assert await Probe(server, "rq", prefix=tag).counts() == (1, 0)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,9 +1,6 @@
 """RQ's queues, as RQ's own queue, scheduler and worker leave them."""
 
-import os
 import random
-import subprocess
-import sys
 import time
 
 import pytest
@@ -11,10 +8,9 @@ import rq
 from rq.scheduler import RQScheduler
 from rq.suspension import is_suspended, resume, suspend
 
-from e2e.localcluster.packages import ROOT
 from e2e.localcluster.processes import wait_for
 from e2e.tests.job_libraries import pods_of
-from tests.queues.python_queues import WEEK, Probe, producer, workers
+from tests.queues.python_queues import WEEK, Probe, add_to_rq, producer, workers
 from workerscaler.policy.holders import pod_of
 from workerscaler.queues.rq import MOST_TRACED
 
@@ -144,11 +140,9 @@ async def test_workers_without_a_scheduler_get_a_hint(library, probe):
     assert not (await probe.read()).hints
 
 
-async def test_a_prefix(redis_server, connect, probe):
-    add = f"from e2e.tests.job_libraries import RQ; RQ({redis_server.url!r}).add()"
-    env = os.environ | {"RQ_KEY_PREFIX": "{shop}"}
-    subprocess.run([sys.executable, "-c", add], cwd=ROOT, env=env, check=True)
-    assert await Probe(probe.server, "rq", prefix="{shop}").counts() == (1, 0)
+async def test_a_prefix(redis_server, probe):
+    add_to_rq(redis_server.url, "shop")
+    assert await Probe(probe.server, "rq", prefix="shop").counts() == (1, 0)
     assert await probe.counts() == (0, 0)
 
 
