@@ -116,6 +116,17 @@ def test_a_budget_holds_for_a_target_with_no_pod_template(lab):
             lab.wait_condition("w", "ScalingLimited", "Budget")
         assert max(found["spec"]["replicas"] for _, found in watch.events) == 3
 
+        # A new leader that may not read it must not hand its GPUs to another scaler.
+        lab.operators[0].stop()
+        rollouts.grant(lab, kind, scale_verbs=["patch"])
+        lab.deployment("other", 0, resources=two)
+        lab.flood("other", 200)
+        lab.scaler("other", minReplicas=0, budget={"name": "gpus"})
+        lab.operator()
+        lab.wait_condition("w", "Ready", "TargetForbidden")
+        held = lab.wait_condition("other", "ScalingLimited", "Budget")["message"]
+        assert "can't count the pods of Fleet/w" in held and lab.replicas("other") == 0
+
 
 def test_an_autoscaler_is_a_rival_only_for_the_same_kind(lab):
     kind = "Wave"

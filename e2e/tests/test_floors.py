@@ -90,9 +90,16 @@ def test_floors_that_overdraw_a_budget_share_it_and_a_hold_keeps_its_pods(lab):
     shares(2, 2)
 
 
-def test_a_cron_time_that_only_the_operator_can_fault_is_an_invalid_spec(lab):
-    lab.deployment("w")
-    lab.scaler("w", schedules=[window(2) | {"start": "0 8 * * fri-mon"}])
+def test_a_cron_time_that_only_the_operator_can_fault_stops_a_scaler_but_its_pods_count(lab):
+    lab.create("ScalingBudget", "few", {"limits": {"pods": 4}})
+    for name, replicas in (("w", 3), ("other", 0)):
+        lab.deployment(name, replicas)
+    lab.flood("other", 100)
+    wrong = window(2) | {"start": "0 8 * * fri-mon"}
+    lab.scaler("w", schedules=[wrong], budget={"name": "few"})
+    lab.scaler("other", budget={"name": "few"})
     lab.operator()
     message = lab.wait_condition("w", "Ready", "InvalidSpec")["message"]
     assert message == "spec.schedules.0.start: is no cron time: bad day-of-week"
+    lab.wait_condition("other", "ScalingLimited", "Budget")
+    assert (lab.replicas("w"), lab.replicas("other")) == (3, 1)

@@ -62,6 +62,13 @@ def test_jobs_that_come_and_go_between_looks_keep_it_awake(make):
     assert replicas == [1, 1, 1, 1, 0]
 
 
+def test_writes_to_a_queue_that_hides_its_running_jobs_keep_it_awake(make):
+    scaler = make(1, scaleToZero=ZERO)
+    scaler.see(0, 0)
+    scaler.see(0, 50, up_only=True, stirred=True)
+    assert [scaler.see(0, at).replicas for at in (109, 110)] == [1, 0]
+
+
 def test_a_pod_that_holds_work_is_never_taken_to_zero(make):
     scaler = make(1, scaleToZero={"afterSeconds": 0})
     assert scaler.see(0, busy=1).replicas == 1

@@ -36,6 +36,7 @@ def spans(window, first, hours):
         ("0 22 * * *", "0 6 * * *", "UTC", "2026-06-01T12:00", 24, "+22:00 -06:00"),
         # From Friday night into Saturday, and no more at the weekend.
         ("0 22 ? * mon-fri", "0 6 * * *", "UTC", "2026-06-05T12:00", 72, "+22:00 -06:00"),
+        ("0 8 * * sat-sun", "0 9 * * *", "UTC", "2026-06-05T00:00", 96, "+08:00 -09:00 " * 2),
         ("0 8,12 * * *", "0 18 * * *", "UTC", "2026-06-01T00:00", 24, "+08:00 -18:00"),
         ("0 8 * * *", "0 12,18 * * *", "UTC", "2026-06-01T00:00", 24, "+08:00 -12:00"),
         # An end that meets the next start leaves no gap.
@@ -51,7 +52,7 @@ def spans(window, first, hours):
     ],
 )
 def test_a_window_runs_from_each_start_to_the_next_end(start, end, zone, first, hours, expected):
-    assert spans(schedule(start, end, zone), first, hours) == expected
+    assert spans(schedule(start, end, zone), first, hours) == expected.strip()
 
 
 def test_of_windows_that_overlap_the_highest_counts():

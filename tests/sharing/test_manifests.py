@@ -14,16 +14,18 @@ from workerscaler.redis.credentials import endpoint_of
 from workerscaler.sharing.instances.environment import redis_variables
 from workerscaler.sharing.instances.manifests import blueprint
 from workerscaler.sharing.instances.template import merge
-from workerscaler.sharing.records import trim_definition
+from workerscaler.sharing.records import trim_definition, trim_scaler
 
 KEY = Key("team", "encoder-abc")
 SCALING = {"redis": {"url": "redis://redis"}, "tasksPerPod": 4, "maxReplicas": 8}
 
 
-def draw(container=None, config=None, descriptor=None, **spec):
+def draw(container=None, config=None, descriptor=None, draining=False, **spec):
     template = {"spec": {"containers": [{"name": "worker", "image": "a"} | (container or {})]}}
     task = UnitTask(definition_ref="encoder", config=config, execution_descriptor_name=descriptor)
-    return blueprint(KEY, task, trim_definition({"spec": {"template": template} | spec}))
+    return blueprint(
+        KEY, task, trim_definition({"spec": {"template": template} | spec}), draining=draining
+    )
 
 
 def environment(plan):
@@ -149,3 +151,16 @@ def test_a_descriptor_that_cannot_be_used_is_explained(descriptors, reason, mess
     problem = draw(descriptor="gpu", executionDescriptors=descriptors)
     assert problem.reason == reason
     assert message in str(problem)
+
+
+def test_a_draining_task_wakes_for_its_last_entries():
+    scaler = SCALING | {"scaleToZero": {"activationBacklog": 5}}
+    plans = [draw(scaler=scaler, draining=draining) for draining in (False, True)]
+    assert [plan.specs[SCALER]["scaleToZero"]["activationBacklog"] for plan in plans] == [5, 0]
+
+
+def test_a_task_that_is_held_at_zero_starts_with_no_pod_and_cannot_wake():
+    plan = draw(scaler=SCALING | {"holdReplicas": 0})
+    metadata = {"uid": "1", "resourceVersion": "1", "generation": 1, **KEY._asdict()}
+    child = trim_scaler({"metadata": metadata, "spec": plan.specs[SCALER]})
+    assert (plan.first_replicas, child.trouble) == (0, "holdReplicas")

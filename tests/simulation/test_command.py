@@ -185,3 +185,13 @@ def test_a_hold_and_an_activation_are_replayed(simulate, manifest):
     assert (held["peakReplicas"], held["scaleUps"], held["scaleDowns"]) == (3, 0, 0)
     assert (asleep["peakReplicas"], asleep["neverStarted"]) == (0, found["arrivals"])
     assert woken["peakReplicas"] >= 4 and woken["neverStarted"] == 0 and woken["scaleDowns"]
+
+
+def test_a_replay_goes_on_through_long_waits(simulate, manifest):
+    late = manifest("a.yaml", scaleToZero={"afterSeconds": 4 * 3600})
+    (found,) = simulate(late, *SHORT, "-o", "json")["scalers"]
+    assert 4 < found["podHours"] < 6
+    morning = {"start": "0 8 * * *", "end": "0 9 * * *", "minReplicas": 1}
+    asleep = manifest("b.yaml", scaleToZero={"activationBacklog": 1000}, schedules=[morning])
+    (found,) = simulate(asleep, *SHORT, "--start", "2026-06-01T05:00Z", "-o", "json")["scalers"]
+    assert found["waitSeconds"]["p50"] == pytest.approx(3 * 3600, rel=0.01)

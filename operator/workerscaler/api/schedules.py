@@ -1,5 +1,6 @@
 """Schedules: floors that follow the calendar."""
 
+import re
 import zoneinfo
 from datetime import datetime
 from typing import Annotated, Any, Self
@@ -34,7 +35,9 @@ def _checked_by(rule: str, message: str) -> Any:
 
 
 def occurrences(cron: str, after: datetime, *, reverse: bool = False) -> CronSim:
-    return CronSim(cron.replace("?", "*"), after, reverse)  # Kubernetes and KEDA allow `?`
+    # People write `?` as in Kubernetes and KEDA, and ranges that end on a Sunday.
+    plain = re.sub(r"(?i)(?<!sun)(?<!0)-sun", "-7", cron.replace("?", "*"))
+    return CronSim(plain, after, reverse)
 
 
 def _cron(cron: str) -> str:

@@ -33,7 +33,7 @@ def quiet_after(
         return Quiet(-math.inf, load.added)
     # A job that came and went between two looks was a backlog of one.
     unseen = before and not settings.activation_backlog and before.added != load.added
-    return Quiet(now, load.added) if unseen or not before else before
+    return Quiet(now, load.added) if unseen or observation.stirred or not before else before
 
 
 def least(

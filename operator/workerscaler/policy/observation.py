@@ -36,4 +36,5 @@ class Observation:
     keep: Floor | None = None
     up_only: bool = False  # an arrival, which may hasten a scale-up and nothing else
     fullest: int = 0  # the most entries that one pod holds; 0 if nobody looked
+    stirred: bool = False  # a queue whose running jobs can't be seen has just been written
     calendar: float = 0.0  # seconds since the epoch, for schedules

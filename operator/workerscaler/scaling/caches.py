@@ -1,5 +1,6 @@
 """All that a reconcile knows of the cluster, fed by watches."""
 
+import contextlib
 import json
 import sys
 from collections.abc import Sequence
@@ -25,6 +26,14 @@ from workerscaler.kube.workloads import Target, Workload, trim_workload
 from workerscaler.scaling.custom_targets import CustomTargets
 
 _CUSTOM = "*"  # heads the scalers of a namespace that have custom targets; no budget has this name
+_PAUSED = {
+    "paused": True,
+    "redis": {"url": "redis://unused"},
+    "streams": [{"name": "unused", "group": "unused"}],
+    "tasksPerPod": 1,
+    "minReplicas": 0,
+    "maxReplicas": 1,
+}
 
 
 class Scaler(NamedTuple):
@@ -53,6 +62,7 @@ class Invalid(NamedTuple):
     generation: int
     problem: str
     status: str
+    stand_in: Scaler | None = None  # a paused scaler that keeps its pods counted in its budget
 
     @property
     def subject(self) -> Subject:
@@ -72,13 +82,23 @@ def _trim_scaler(body: Json) -> Scaler | Invalid | None:
         return None
     identity = (key, metadata["uid"], metadata["generation"])
     status = json.dumps(body.get("status") or {}, separators=(",", ":"))
+
+    def scaler(given: Json) -> Scaler:
+        spec = ScalerSpec.model_validate(given)
+        ref = spec.scale_target_ref
+        group = sys.intern(group_of(ref.api_version))
+        target = Target(ref.kind, Key(key.namespace, ref.name), group)
+        return Scaler(*identity, metadata["creationTimestamp"], spec, target, status)
+
+    given = body.get("spec") or {}
     try:
-        spec = ScalerSpec.model_validate(body.get("spec"))
+        return scaler(given)
     except ValidationError as error:
-        return Invalid(*identity, problems(error), status)
-    ref = spec.scale_target_ref
-    target = Target(ref.kind, Key(key.namespace, ref.name), sys.intern(group_of(ref.api_version)))
-    return Scaler(*identity, metadata["creationTimestamp"], spec, target, status)
+        invalid = Invalid(*identity, problems(error), status)
+    with contextlib.suppress(ValidationError, KeyError):
+        kept = {name: given[name] for name in ("scaleTargetRef", "budget")}
+        return invalid._replace(stand_in=scaler(_PAUSED | kept))
+    return invalid
 
 
 def _trim_budget(body: Json) -> Budget | None:
@@ -166,7 +186,8 @@ class Caches:
 
     def scalers_of(self, target_or_budget: Target | Key) -> list[Scaler]:
         found = self._scalers_by[target_or_budget].values()
-        return [scaler for scaler in found if isinstance(scaler, Scaler)]
+        usable = (scaler if isinstance(scaler, Scaler) else scaler.stand_in for scaler in found)
+        return list(filter(None, usable))
 
     def rival(self, scaler: Scaler) -> str | None:
         """Who else scales its target. Of two scalers the older goes on; a dry run is no rival."""
@@ -186,6 +207,6 @@ class Caches:
 
 def _headings(_: Key, scaler: Scaler | Invalid) -> list[Target | Key]:
     if isinstance(scaler, Invalid):
-        return []
+        return [scaler.stand_in.budget] if scaler.stand_in and scaler.stand_in.budget else []
     custom = Key(scaler.key.namespace, _CUSTOM) if scaler.target.custom else None
     return [scaler.target, *filter(None, (scaler.budget, custom))]

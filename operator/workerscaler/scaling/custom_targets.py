@@ -92,6 +92,14 @@ class CustomTargets:
         watched = self._watched(target)
         return bool(watched and watched.informer.current_in(target.key.namespace))
 
+    def absent(self, api_version: str, target: Target) -> bool:
+        """Whether it is known not to exist, as opposed to not having been read."""
+        if (watched := self._watched(target)) is None:
+            wanted = self._wanted.get((api_version, target.kind))
+            return bool(wanted and wanted.problem and wanted.problem.reason == "TargetKindNotFound")
+        informer = watched.informer
+        return informer.filled_in(target.key.namespace) and not informer.get(target.key)
+
     def put(self, target: Target, version: int, workload: Workload) -> None:
         if watched := self._watched(target):
             watched.scales[target.key] = _Seen(version, workload)

@@ -42,3 +42,4 @@ class Memory:
     published: tuple[Report, str] | None = None
     published_at: float = float("-inf")
     hints: tuple[Hint, ...] = ()  # also from the last look at the consumers
+    traceless: bool = False  # and so is this

@@ -42,7 +42,7 @@ class Reconciler:
         """Returns None when there is nothing to tell. Raises Withdrawn when overtaken."""
         if isinstance(scaler, Invalid):
             self.rest(scaler.key)
-            self.caches.custom.release(scaler.key)
+            await self._find_target(scaler.key, scaler.stand_in)
             return Report(scaler.generation, Finding(False, "InvalidSpec", scaler.problem))
         refusal = self.caches.informers.refusal_in(scaler.key.namespace)
         blind = Finding(False, "WatchRefused", refusal) if refusal else None
@@ -51,7 +51,7 @@ class Reconciler:
                 return Report(scaler.generation, blind)
             self.again(scaler.key, UNFILLED_LOOK_EVERY)
             return None
-        if obstacle := self._obstacle(scaler, await self._find_target(scaler)):
+        if obstacle := self._obstacle(scaler, await self._find_target(scaler.key, scaler)):
             self.rest(scaler.key)
             memory.left_at, memory.history = None, memory.history.resumed()
             return obstacle
@@ -83,6 +83,7 @@ class Reconciler:
             keep=fleet.keep if known and scaler.spec.busy_pods == "Keep" else None,
             up_only=arrival,
             fullest=fleet.holdings.fullest,
+            stirred=memory.traceless and Trigger.ARRIVAL in triggers,
             calendar=time.time(),
         )
 
@@ -134,13 +135,13 @@ class Reconciler:
         self.observer.forget(key)
         self.ledger.forget(key)
 
-    async def _find_target(self, scaler: Scaler) -> Finding | None:
+    async def _find_target(self, key: Key, scaler: Scaler | None) -> Finding | None:
         """Returns what keeps a custom target from being read."""
-        if not scaler.target.custom:
-            self.caches.custom.release(scaler.key)
+        if not scaler or not scaler.target.custom:
+            self.caches.custom.release(key)
             return None
         api_version = scaler.spec.scale_target_ref.api_version
-        return await self.caches.custom.refresh(scaler.key, api_version, scaler.target)
+        return await self.caches.custom.refresh(key, api_version, scaler.target)
 
     def _obstacle(self, scaler: Scaler, unreadable: Finding | None) -> Report | None:
         target, workload = scaler.target, self.caches.workload(scaler.target)
@@ -211,7 +212,7 @@ class Reconciler:
             signs, memory.suspicions, now=now, stall_seconds=self.stall_seconds
         )
         memory.pods, memory.oldest_waiting = fleet.view, reading.oldest_waiting
-        memory.hints = tuple(reading.hints)
+        memory.hints, memory.traceless = tuple(reading.hints), fleet.traceless
 
 
 def _note_resets(scaler: Scaler, memory: Memory, workload: Workload, now: float) -> Finding:

@@ -168,6 +168,8 @@ def trim_scaler(body: Json) -> Child:
     trouble = ""
     if spec.get("paused") or spec.get("dryRun"):
         trouble = "paused" if spec.get("paused") else "dryRun"
+    elif spec.get("holdReplicas") == 0:
+        trouble = "holdReplicas"
     # The scaler's cache can be a moment behind a Deployment that we have just made.
     elif ready.get("status") == "False" and ready["reason"] != "TargetNotFound":
         trouble = ready["reason"]

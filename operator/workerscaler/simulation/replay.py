@@ -15,6 +15,7 @@ from workerscaler.simulation.pods import SimulatedPods, Workload
 
 MOST_TICKS = 1_000_000
 STILL_FOR = 3700.0  # longer than any window or period: what has not moved by then never will
+_WEEK = 7 * 86400
 
 
 class Scaler(Protocol):
@@ -62,10 +63,16 @@ class Outcome:
         return len(self.changes) - 1 - self.scale_ups
 
 
-def run(scaler: Scaler, fleet: SimulatedPods, *, deadline: float = math.inf) -> SimulatedPods:
+def run(
+    scaler: Scaler,
+    fleet: SimulatedPods,
+    *,
+    deadline: float = math.inf,
+    still_for: float = STILL_FOR,
+) -> SimulatedPods:
     """Go on until the work is done and the pods are back at the minimum, or nothing moves."""
     last_arrival = fleet.workload.times[-1]
-    while fleet.now < last_arrival or not _at_rest(fleet, scaler.minimum):
+    while fleet.now < last_arrival or not _at_rest(fleet, scaler.minimum, still_for):
         if fleet.now > deadline:
             raise UserError(f"the work is not done after {duration(deadline)}: add pods or slots")
         fleet.advance(scaler.next_turn(fleet))
@@ -73,13 +80,18 @@ def run(scaler: Scaler, fleet: SimulatedPods, *, deadline: float = math.inf) -> 
     return fleet
 
 
-def _at_rest(fleet: SimulatedPods, minimum: int) -> bool:
+def _at_rest(fleet: SimulatedPods, minimum: int, still_for: float) -> bool:
     times, done = fleet.workload.times, fleet.completions
     if len(done) < len(times) and fleet.replicas + fleet.busy:
         return False
     if len(done) == len(times) and fleet.replicas <= minimum:
         return True
-    return fleet.now - max(times[-1], fleet.changes[-1][0], *done[-1:]) > STILL_FOR
+    return fleet.now - max(times[-1], fleet.changes[-1][0], *done[-1:]) > still_for
+
+
+def _longest_wait(spec: ScalingSettings) -> float:
+    before_zero = spec.scale_to_zero.after_seconds if spec.scale_to_zero else 0
+    return STILL_FOR + before_zero + (_WEEK if spec.schedules else 0)
 
 
 def compare(
@@ -110,6 +122,7 @@ def compare(
                 workload, resting_replicas(spec, began) if replicas is None else replicas
             ),
             deadline=2 * longest,
+            still_for=min(_longest_wait(spec), longest / 2),
         )
         for name, spec in specs.items()
     }

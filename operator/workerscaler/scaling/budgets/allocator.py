@@ -74,8 +74,8 @@ class Allocator:
             message = f"ScalingBudget {key.name} does not exist in {key.namespace}"
             return Finding(False, "BudgetNotFound", message)
 
-        if decision.replicas > max(still, 1) and not self.usage.knows_cost(key, scaler.target):
-            _hold(decision, max(still, 1), f"budget {key.name} has yet to see what a pod requests")
+        if decision.replicas > still:
+            self._hold_for_unknown_costs(scaler, key, budget, still, decision)
         changed = self._note_wish(scaler, observation, decision)
         if changed or self._wishes[scaler.key].starves_at <= time.monotonic():
             self._changed(key)
@@ -127,6 +127,23 @@ class Allocator:
         if asking is None:
             self._latest[key] = allocation
         return allocation, claims
+
+    def _hold_for_unknown_costs(
+        self, scaler: Scaler, key: Key, budget: Budget, still: int, decision: Decision
+    ) -> None:
+        if unread := next(filter(self._unread, self._caches.scalers_of(key)), None):
+            _hold(decision, still, f"budget {key.name} can't count the pods of {unread.target}")
+        elif set(budget.spec.limits) != {"pods"} and not self.usage.knows_cost(key, scaler.target):
+            why = f"budget {key.name} has yet to see, through /scale, what a pod requests"
+            _hold(decision, max(still, 1), why)
+
+    def _unread(self, member: Scaler) -> bool:
+        """One that we have never seen at work can't stop the others with a wrong target."""
+        target, api_version = member.target, member.spec.scale_target_ref.api_version
+        if not target.custom or member.spec.dry_run or self._caches.workload(target):
+            return False
+        known = json.loads(member.status).keys() & {"lastScaleTime", "currentReplicas"}
+        return bool(known) and not self._caches.custom.absent(api_version, target)
 
     def _note_wish(self, scaler: Scaler, observation: Observation, decision: Decision) -> bool:
         """Returns whether it has changed."""

@@ -49,6 +49,10 @@ class _Verdict(NamedTuple):
     why: str
 
 
+def _draining(instance: Instance | None) -> bool:
+    return instance is not None and instance.status.get("phase") == "Draining"
+
+
 def _task_of(key: Key, users: Collection[App]) -> UnitTask | None:
     return next((c.task for app in users for c in app.claims if c.instance == key.name), None)
 
@@ -120,7 +124,7 @@ class InstanceReconciler:
         if not task or (instance and instance.deleting):
             return False
         definition = self._store.definitions.get(definition_key(key.namespace, task))
-        plan = blueprint(key, task, definition)
+        plan = blueprint(key, task, definition, draining=_draining(instance))
         if not instance:
             return isinstance(plan, Blueprint)
         setback = self._setbacks.get(key)
@@ -137,7 +141,7 @@ class InstanceReconciler:
             self._setbacks.pop(key, None)
             return None
         waits = [next_change(instance.status, time.time())]
-        if instance.status.get("phase") == "Draining":
+        if _draining(instance):
             waits.append(DRAIN_POLL)
         if setback := self._setbacks.get(key):
             waits.append(max(setback.retry_at - time.monotonic(), 0.05))
@@ -158,7 +162,7 @@ class InstanceReconciler:
         if not task or (instance and instance.deleting):
             return
         definition = await self._store.read_definition(definition_key(key.namespace, task))
-        plan = blueprint(key, task, definition)
+        plan = blueprint(key, task, definition, draining=_draining(instance))
         if not instance and isinstance(plan, Blueprint):
             instance = await self._create(key, task, users, guard)
         if instance:

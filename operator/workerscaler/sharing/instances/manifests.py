@@ -34,16 +34,21 @@ class Blueprint(NamedTuple):
         return digest(canonical_json(self.specs[kind]), 16)
 
 
-def blueprint(instance: Key, task: UnitTask, definition: Definition | None) -> Blueprint | Unusable:
+def blueprint(
+    instance: Key, task: UnitTask, definition: Definition | None, *, draining: bool = False
+) -> Blueprint | Unusable:
     what = f"UnitTaskDefinition {task.definition_ref}"
     if definition is None:
         return Unusable("DefinitionNotFound", f"{what} does not exist in {instance.namespace}")
     if definition.spec is None:
         return Unusable("InvalidDefinition", f"{what}: {definition.problem}")
     try:
-        return _draw(instance, task, definition.spec)
+        plan = _draw(instance, task, definition.spec)
     except Unusable as problem:
         return problem
+    if draining and (zero := plan.specs.get(SCALER, {}).get("scaleToZero")):
+        zero["activationBacklog"] = 0  # no more entries will come to lift the last ones over it
+    return plan
 
 
 def _draw(instance: Key, task: UnitTask, definition: DefinitionSpec) -> Blueprint:
