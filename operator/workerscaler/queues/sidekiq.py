@@ -1,0 +1,100 @@
+"""A queue of Sidekiq: the list `queue:NAME`, its due jobs, and what the processes are running.
+
+A job leaves the list when a process takes it, but shows as running only at that process's next
+heartbeat, up to 10 s later. So after jobs were seen to wait, the count is a lower bound until each
+process that had room for one has been heard from again.
+"""
+
+import weakref
+from collections.abc import Sequence
+
+from workerscaler.api.queues import QueueRef
+from workerscaler.policy.holders import Holder
+from workerscaler.queues.keys import fetch
+from workerscaler.queues.reader import KeyWatch, QueueReading, Request, Watch
+from workerscaler.queues.sidekiq_processes import Process, Processes
+from workerscaler.queues.sidekiq_schedule import Schedule
+from workerscaler.redis.replies import text
+from workerscaler.redis.server import Server
+
+_SETS = ("schedule", "retry")
+
+
+class _Shared:
+    """What all the queues of one Sidekiq have in common. It lasts while a reader uses it."""
+
+    def __init__(self, server: Server, prefix: str) -> None:
+        self.server = server
+        self.sets = [Schedule(prefix + name) for name in _SETS]
+        self.processes = Processes(prefix)
+
+
+_shared: weakref.WeakValueDictionary[tuple[int, str], _Shared] = weakref.WeakValueDictionary()
+
+
+def _prefix(ref: QueueRef) -> str:
+    return f"{ref.prefix}:" if ref.prefix else ""  # as redis-namespace joins them
+
+
+class SidekiqReader:
+    __slots__ = ("_due", "_processes", "_ref", "_shared", "_unheard", "_waited", "_watches")
+
+    def __init__(self, ref: QueueRef) -> None:
+        self._ref = ref
+        self._shared: _Shared | None = None
+        self._processes: Sequence[Process] = ()
+        self._waited = self._due = False  # since the processes were last read
+        self._unheard: set[tuple[bytes, float]] = set()  # heartbeats that may hide a job
+        self._watches: Sequence[Watch] = ()
+
+    @staticmethod
+    def key_forms(ref: QueueRef) -> list[tuple[str, str]]:
+        return [(f"{_prefix(ref)}queue:", "")]
+
+    async def read(self, server: Server, request: Request) -> QueueReading:
+        prefix, name = _prefix(self._ref), self._ref.name
+        sizes = [*(("ZCARD", prefix + each) for each in _SETS), ("LLEN", f"{prefix}queue:{name}")]
+        *seen, processes = await fetch(server, [*sizes, ("SCARD", f"{prefix}processes")])
+        reading = QueueReading(label=f"sidekiq queue {name!r}")
+        if any(seen[:2]):
+            sets = zip(self._share(server).sets, seen, strict=False)
+            found = [await each.look(server, name, request) for each, size in sets if size]
+            reading.lag = sum(due.jobs for due in found)
+            reading.lower_bound = not all(due.complete for due in found)
+            reading.due_at = min((due.next_at for due in found if due.next_at), default=None)
+            (seen[2],) = await fetch(server, sizes[2:])  # due jobs may have moved there meanwhile
+        self._watches = list(map(KeyWatch, sizes, seen))
+        self._waited |= bool(seen[2]) or (self._due and not reading.lag)
+        self._due = bool(reading.lag)
+        reading.lag += seen[2]
+        if not request.quick:
+            self._processes, complete = (
+                await self._share(server).processes.serving(server, name, request.exact)
+                if processes
+                else ((), True)
+            )
+            self._note_heartbeats(waiting=bool(seen[2]))
+            reading.lower_bound |= not complete or bool(self._unheard and not request.exact)
+        reading.pending = sum(process.jobs for process in self._processes)
+        return reading
+
+    async def find_holders(self, server: Server, reading: QueueReading, request: Request) -> None:
+        reading.holders = [
+            Holder(text(process.identity[:400]), process.jobs, max(0.0, request.now - process.beat))
+            for process in self._processes
+            if process.jobs
+        ]
+
+    def watches(self, reading: QueueReading) -> Sequence[Watch]:
+        return self._watches
+
+    def _note_heartbeats(self, *, waiting: bool) -> None:
+        with_room = {(each.identity, each.beat) for each in self._processes if each.has_room}
+        self._unheard = with_room if self._waited else self._unheard & with_room
+        self._waited = waiting
+
+    def _share(self, server: Server) -> _Shared:
+        if self._shared is None or self._shared.server is not server:
+            key = (id(server), _prefix(self._ref))
+            self._shared = _shared.get(key) or _shared.setdefault(key, _Shared(server, key[1]))
+        return self._shared
