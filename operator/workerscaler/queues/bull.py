@@ -8,6 +8,7 @@ was left by a dead worker, and needs a live one to put it back.
 The count looks at the keys of both libraries, so it is right whichever of the two a scaler names.
 """
 
+import contextlib
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -78,11 +79,10 @@ class BullReader:
     async def find_holders(self, server: Server, reading: QueueReading, request: Request) -> None:
         if not reading.pending:
             return
-        try:
-            if reading.pending <= MOST_ACTIVE or request.exact:
-                return self._name_holders(reading, await self._workers(server, request))
-        except TooLarge:
-            pass
+        if reading.pending <= MOST_ACTIVE or request.exact:
+            with contextlib.suppress(TooLarge):
+                self._name_holders(reading, await self._workers(server, request))
+                return
         reading.anonymous = f"{self._label} has too many active jobs to trace them to their hosts"
 
     def watches(self, reading: QueueReading) -> Sequence[Watch]:

@@ -74,7 +74,8 @@ class Processes:
                 jobs = int(_number(busy, 0))
                 has_room = quiet not in (b"true", b"1") and jobs < known[identity].concurrency
                 found.append(Process(identity, _number(beat, 0), jobs, has_room))
-        mixed = [p.identity for p in found if p.jobs and known[p.identity].queues != {queue}]
+        alone = frozenset([queue])
+        mixed = [p.identity for p in found if p.jobs and known[p.identity].queues != alone]
         others = await self._other_jobs(server, mixed, queue, exact) if mixed else {}
         return [p._replace(jobs=self._own(p, others)) for p in found], complete
 

@@ -139,7 +139,7 @@ async def test_a_large_schedule_becomes_exact_and_serves_every_queue(client, cos
 
     client.zpopmin("retry")
     reading, _, sent = await costed(reader("sidekiq", "other"), enough=20)
-    assert reading.lag >= 20 and reading.lower_bound and sent < 10_000
+    assert 20 <= reading.lag <= 500 and reading.lower_bound and sent < 40_000  # one page
     reading, *_ = await costed(reader("sidekiq", "other"), exact=True)
     assert (reading.lag, reading.lower_bound) == (49_999, False)
 
