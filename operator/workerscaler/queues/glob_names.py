@@ -6,6 +6,7 @@ from typing import Any
 from workerscaler.api.queues import QueueRef, StreamRef
 from workerscaler.queues.globs import GlobReader
 from workerscaler.queues.keyspace import Search
+from workerscaler.queues.listing import Listing
 from workerscaler.queues.patterns import Pattern, is_utf8, raw
 from workerscaler.queues.processing import plain_lists, processing_pattern
 
@@ -17,7 +18,6 @@ _KEY_TYPES = {
     "celery": [b"list", b"set"],
     "due": [b"zset"],
     "list": [b"list", b"set", b"zset", b"hash"],
-    "sidekiq": [b"list"],
 }
 _PLAIN = {"list": "lists", "due": "sorted sets"}
 
@@ -28,7 +28,8 @@ def glob_reader(ref: Ref, kind: Any, sources: Sequence[Ref]) -> GlobReader:
         forms, types, plain = [("", "")], [b"stream"], True
         label = f"streams {ref.name!r} with group {ref.group!r}"
     else:
-        forms, types, plain = kind.key_forms(ref), _KEY_TYPES.get(ref.type, []), ref.type in _PLAIN
+        forms = [] if hasattr(kind, "list_names") else kind.key_forms(ref)
+        types, plain = _KEY_TYPES.get(ref.type, []), ref.type in _PLAIN
         shown = (ref.prefix or "") + ref.name if plain else ref.name
         label = f"{_PLAIN.get(ref.type, f'{ref.type} queues')} {shown!r}"
     own, others = Pattern(ref.name), _counted_elsewhere(ref, sources)
@@ -43,7 +44,10 @@ def glob_reader(ref: Ref, kind: Any, sources: Sequence[Ref]) -> GlobReader:
                 return None
         return None if any(other.matches(stem + name) for other in others) else name
 
-    search = Search([Pattern(ref.name, *form) for form in forms], naming, types)
+    patterns = [Pattern(ref.name, *form) for form in forms]
+    search = (
+        Search(patterns, naming, types) if forms else Listing(own, naming, kind(ref).list_names)
+    )
     return GlobReader(label, search, lambda name: kind(ref.model_copy(update={"name": name})))
 
 

@@ -9,6 +9,7 @@ from workerscaler.redis.server import Server
 from workerscaler.redis.wire import Command
 
 T = TypeVar("T")
+_PAGE = 500  # members
 
 
 def key_in(command: Command) -> str:
@@ -59,3 +60,18 @@ async def fetch_replies(
         for index, reply in zip(part, answer.replies, strict=True):
             replies[index] = reply
     return replies
+
+
+async def members(server: Server, key: bytes, most: int, exact: bool) -> tuple[list[bytes], bool]:
+    """About `most` members of a set, unless the read is `exact`, and whether that is all."""
+    found: dict[bytes, None] = {}
+    cursor, pages = b"0", 0
+    while exact or pages * _PAGE < most:
+        ((cursor, page),) = await fetch(
+            server, [("SSCAN", key, cursor, "COUNT", _PAGE)], heavy=True
+        )
+        found |= dict.fromkeys(page)
+        pages += 1
+        if cursor == b"0":
+            break
+    return list(found), cursor == b"0"

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 from workerscaler.api.queues import QueueRef
 from workerscaler.policy.holders import Holder
-from workerscaler.queues.keys import fetch
+from workerscaler.queues.keys import fetch, members
+from workerscaler.queues.patterns import raw
 from workerscaler.queues.reader import KeyWatch, QueueReading, Request, Watch
 from workerscaler.queues.sidekiq_processes import Process, Processes
 from workerscaler.queues.sidekiq_schedule import Schedule
@@ -18,6 +19,7 @@ from workerscaler.redis.replies import text
 from workerscaler.redis.server import Server
 
 _SETS = ("schedule", "retry")
+_MOST_QUEUES = 20_000
 
 
 class _Shared:
@@ -47,9 +49,18 @@ class SidekiqReader:
         self._unheard: set[tuple[bytes, float]] = set()  # heartbeats that may hide a job
         self._watches: Sequence[Watch] = ()
 
-    @staticmethod
-    def key_forms(ref: QueueRef) -> list[tuple[str, str]]:
-        return [(f"{_prefix(ref)}queue:", "")]
+    async def list_names(self, server: Server, request: Request) -> tuple[set[bytes], bool]:
+        """For globs. A queue has no key of its own while its jobs are running or scheduled."""
+        prefix = _prefix(self._ref)
+        used, complete = await members(server, raw(f"{prefix}queues"), _MOST_QUEUES, request.exact)
+        names = set(used)
+        # A queue enters that set only when its first job is enqueued.
+        sizes = await fetch(server, [("ZCARD", prefix + each) for each in _SETS])
+        for schedule, size in zip(self._share(server).sets, sizes, strict=True):
+            if size:
+                complete &= (await schedule.look(server, "", request)).complete
+                names |= {name.encode(errors="replace") for name in schedule.queues()}
+        return names, complete
 
     async def read(self, server: Server, request: Request) -> QueueReading:
         prefix, name = _prefix(self._ref), self._ref.name

@@ -10,14 +10,13 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
-from workerscaler.queues.keys import fetch
+from workerscaler.queues.keys import fetch, members
 from workerscaler.queues.sidekiq_schedule import json_object, queue_of
 from workerscaler.redis.server import Server
 
 MOST_PROCESSES = 5000
 WORK_BYTES = 2**20
 _MOST_JOBS = 5000
-_PAGE = 500
 _WORK_HASHES = (b":work", b":workers")  # from Sidekiq 6.4.2 on, and before it
 
 
@@ -58,7 +57,8 @@ class Processes:
 
     async def serving(self, server: Server, queue: str, exact: bool) -> tuple[list[Process], bool]:
         """Those that serve the queue, and whether that is all of them."""
-        identities, complete = await self._identities(server, exact)
+        key = self._prefix + b"processes"
+        identities, complete = await members(server, key, MOST_PROCESSES, exact)
         known = {each: self._known[each] for each in identities if each in self._known}
         if new := [each for each in identities if each not in known]:
             asked = [("HGET", self._prefix + each, "info") for each in new]
@@ -84,18 +84,6 @@ class Processes:
         """`busy` and the work hash are written apart, and the hash is empty for a moment."""
         listed, foreign = work.get(process.identity, (0, 0))
         return max(process.jobs, listed) - foreign
-
-    async def _identities(self, server: Server, exact: bool) -> tuple[list[bytes], bool]:
-        found: dict[bytes, None] = {}
-        cursor, pages = b"0", 0
-        while exact or pages * _PAGE < MOST_PROCESSES:
-            scan = ("SSCAN", self._prefix + b"processes", cursor, "COUNT", _PAGE)
-            ((cursor, members),) = await fetch(server, [scan], heavy=True)
-            found |= dict.fromkeys(members)
-            pages += 1
-            if cursor == b"0":
-                break
-        return list(found), cursor == b"0"
 
     async def _other_jobs(
         self, server: Server, identities: list[bytes], queue: str, exact: bool

@@ -89,6 +89,11 @@ class Schedule:
             count = self._tally[queue] + self._tally[_ANY]
             return Due(count, self._counted >= self._size, self._next_at(queue, now, later))
 
+    def queues(self) -> set[str]:
+        """Those of the jobs that the last look knew of."""
+        known = [*self._tally, *(job.queue for job in self._upcoming)]
+        return {queue for queue in known if isinstance(queue, str)}
+
     async def _check(self, server: Server, now: float) -> int:
         """Drop what the set's counts no longer bear out. Returns how many jobs are not yet due."""
         upcoming = [job for job in self._upcoming if job.at > now]

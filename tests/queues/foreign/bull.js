@@ -56,6 +56,11 @@ const orders = {
     for (let n = 0; n < count; n++) await driver.add(opts);
     await sleep(3); // a delay of 0 stands for one that has just passed
   },
+  async addFlow({ children }) {
+    const job = { name: "job", queueName: name };
+    const flows = new (require(library).FlowProducer)({ ...common, connection: connect() });
+    await flows.add({ ...job, children: Array(children).fill(job) });
+  },
   async take() {
     const job = await driver.take();
     if (job) held.push(job);

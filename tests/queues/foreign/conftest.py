@@ -9,7 +9,11 @@ def drive(request, require):
     started = []
 
     def start(name, redis=None, **settings):
-        redis = redis or request.getfixturevalue("redis_server")
+        if not redis:
+            redis = request.getfixturevalue("redis_server")
+            # `server` may then use only the commands that the docs list for the type.
+            allowed = [f"+{command}" for command in LIBRARIES[name].needs.split()]
+            redis.client().execute_command("ACL", "SETUSER", "reader", "-@all", *allowed)
         started.append(LIBRARIES[name](name, require, redis, **settings))
         return started[-1]
 

@@ -68,8 +68,8 @@ class Library:
         self._env = self._find(require)
         self.producer = self._start(self.command)
 
-    def reader(self):
-        return reader_for(self.ref)
+    def reader(self, **changes):
+        return reader_for(self.ref.model_copy(update=changes))
 
     def worker(self, host="pod-a", takes=0):
         worker = self._start(self.command, host=host)
@@ -95,6 +95,7 @@ class Library:
 class Bull(Library):
     command = ("node", HERE / "bull.js")
     main_list = "bull:jobs:wait"
+    needs = "exists get hexists hget lindex llen lrange scan zcard zcount zrangebyscore"
     orders = ("take", "finish", "fail", "promote", "recover", "pause", "resume", "prioritize")
 
     def _find(self, require):
@@ -109,6 +110,7 @@ class Bull(Library):
 class Laravel(Library):
     command = ("php", HERE / "laravel.php")
     main_list = "queues:jobs"
+    needs = "llen scan zcard zcount zrangebyscore"
     orders = ("take", "finish", "fail", "recover")
 
     def _find(self, require):
@@ -124,6 +126,7 @@ class Laravel(Library):
 class Sidekiq(Library):
     command = ("ruby", HERE / "sidekiq_driver.rb")
     main_list = "queue:jobs"
+    needs = "hget hkeys hmget hstrlen llen scard sscan zcard zcount zrange"
     orders = ("take", "finish", "fail", "promote", "add to another queue")
 
     def _find(self, require):

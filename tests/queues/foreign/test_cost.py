@@ -144,6 +144,16 @@ async def test_a_large_schedule_becomes_exact_and_serves_every_queue(client, cos
     assert (reading.lag, reading.lower_bound) == (49_999, False)
 
 
+async def test_a_sidekiq_glob_among_too_many_queues_is_a_lower_bound(client, costed):
+    client.sadd("queues", "jobs", *range(30_000))
+    client.rpush("queue:jobs", "{}")
+    glob = reader_for(QueueRef(type="sidekiq", name="j*", glob=True))
+    reading, commands, _ = await costed(glob)
+    assert reading.lower_bound and not reading.state and commands < 60
+    reading, *_ = await costed(glob, exact=True)
+    assert (reading.lag, reading.lower_bound) == (1, False)
+
+
 async def test_sidekiq_jobs_of_a_megabyte(drive, costed):
     library = drive("sidekiq")
     library.producer("add", count=2, size=2 * MIB)

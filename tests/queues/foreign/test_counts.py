@@ -132,6 +132,33 @@ async def test_each_kind_of_arrival_changes_a_watched_number(drive, server, name
         assert changed() or arguments is None
 
 
+@pytest.mark.parametrize("name", ["bullmq6", "sidekiq", "laravel"])
+async def test_a_glob_finds_queues_in_which_nothing_waits(drive, server, name):
+    running, due, later, other = (drive(name, queue=q) for q in ("m-1", "m-2", "m-3", "other"))
+    reader = running.reader(name="m-*", glob=True)
+    other.producer("add")
+    assert (await read(reader, server)).state.reason == "NoMatches"
+
+    enter(running, "2 running")
+    due.producer("add", count=3, delay=0)
+    later.producer("add", delay=WEEK)
+    reading = await read(reader, server)
+    assert (reading.lag, reading.pending, reading.lower_bound) == (3, 2, False)
+    assert reading.due_at > time.time() + WEEK / 2
+
+
+@pytest.mark.parametrize("name", ["bullmq6", "bullmq5"])
+async def test_a_flows_parent_counts_once_its_children_are_done(drive, server, name):
+    library = drive(name)
+    library.producer("addFlow", children=2)
+    worker, lags = library.worker(), []
+    for _ in range(4):
+        lags.append((await read(library.reader(), server)).lag)
+        worker("take")
+        worker("finish")
+    assert lags == [2, 1, 1, 0]
+
+
 @each_library
 async def test_a_prefix_behind_sentinel(drive, start_redis, connect, name):
     group = SentinelGroup(start_redis)
@@ -141,14 +168,9 @@ async def test_a_prefix_behind_sentinel(drive, start_redis, connect, name):
     library.producer("add", delay=0)
     reading = await read(library.reader(), server)
     assert (reading.lag, reading.pending) == (7, 2)
-    assert (
-        await read(reader_for(library.ref.model_copy(update={"prefix": None})), server)
-    ).lag == 0
-
-    keys = library.client.keys()
-    assert any(
-        f"{start}jobs{end}" in keys for start, end in library.reader().key_forms(library.ref)
-    )
+    assert (await read(library.reader(prefix=None), server)).lag == 0
+    reading = await read(library.reader(name="j*", glob=True), server)
+    assert (reading.lag, reading.pending) == (7, 2)
 
 
 @each_library
@@ -166,8 +188,10 @@ async def test_on_a_cluster(drive, start_redis, connect, name):
 
     server = connect(cluster.masters[1].url, mode="cluster")
     for queue in {library.ref.name, "jobs"}:  # Laravel 13 adds the braces by itself
-        reading = await read(reader_for(library.ref.model_copy(update={"name": queue})), server)
+        reading = await read(library.reader(name=queue), server)
         assert (reading.lag, reading.pending) == (7, 2)
+    reading = await read(library.reader(name="*", glob=True), server)
+    assert (reading.lag, reading.pending) == (7, 2)
 
 
 @each_library
