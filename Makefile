@@ -26,8 +26,9 @@ test: lint servers ## Lint, types and every test; K8S_VERSION=1.29 picks the con
 test-fast: lint ## The same without the tests that need the cluster
 	$(BIN)/pytest -n $(JOBS) tests
 
-servers: $(VENV)/pip.done ## Install the control plane, Helm and every Redis version, from conda-forge
+servers: $(VENV)/pip.done ## Install the control plane, Helm and every Redis from conda-forge, and Bull and BullMQ from npm
 	$(BIN)/python -m e2e.localcluster.tools
+	$(BIN)/python -m e2e.localcluster.npm_packages
 
 demo-programs: $(VENV)/pip.done
 	@$(BIN)/python -m e2e.localcluster.tools demo
@@ -58,7 +59,7 @@ bench: $(VENV)/dev.done ## Every published figure; BENCHES="reaction fleet" pick
 image-test: $(VENV)/demo.done ## As root: build the image with buildah, and run the operator from it
 	$(BIN)/python -m e2e.tests.image
 
-need-image = $(if $(IMAGE),,$(error set IMAGE to a name that you can push and your cluster can pull, as in IMAGE=REGISTRY/workerscaler:0.1.0))
+need-image = $(if $(IMAGE),,$(error set IMAGE to a name that you can push and your cluster can pull, as in IMAGE=REGISTRY/workerscaler:0.1.1))
 apply = $(KUBECTL) kustomize $(1) | sed 's|image: workerscaler:.*|image: $(IMAGE)|' | $(KUBECTL) apply -f -
 
 push: ## Build IMAGE for amd64 and arm64 with Docker, and push it

@@ -114,17 +114,18 @@ def test_a_dead_worker_with_a_random_name_is_named_and_a_long_job_is_not(lab):
 
 
 def test_skipping_old_entries_is_a_fault_only_if_they_started_pods(lab):
-    for name, entries in (("quiet", 5), ("woken", 25)):
+    for name, entries in (("quiet", 5), ("woken", 25), ("asleep", 5)):
         for number in range(entries):
             lab.redis.xadd(name, {"n": number})
         lab.deployment(name)
-        lab.scaler(name)
+        lab.scaler(name, scaleToZero={"afterSeconds": 300} if name == "asleep" else None)
     lab.operator()
-    for name, pods in (("quiet", 1), ("woken", 3)):
+    for name, pods in (("quiet", 1), ("woken", 3), ("asleep", 1)):
         lab.wait_condition(name, "Ready", "GroupNotFound")
         lab.wait_replicas(name, pods)
         lab.redis.xgroup_create(name, GROUP, "$")
         lab.wait_condition(name, "Ready", "BacklogRead")
-    lab.wait_condition("woken", "WorkStalled", "EntriesSkipped")
+    for name in ("woken", "asleep"):
+        lab.wait_condition(name, "WorkStalled", "EntriesSkipped")
     assert "EntriesSkipped" not in [event["reason"] for event in lab.events("quiet")]
     assert condition(lab.status("quiet"), "WorkStalled")["status"] == "False"

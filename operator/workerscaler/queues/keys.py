@@ -9,6 +9,7 @@ from workerscaler.redis.server import Server
 from workerscaler.redis.wire import Command
 
 T = TypeVar("T")
+_PAGE = 500  # members
 
 
 def key_in(command: Command) -> str:
@@ -36,6 +37,17 @@ async def fetch(server: Server, commands: Sequence[Command], *, heavy: bool = Fa
     so that one on its way is counted twice and never missed. Commands that return jobs, and not
     just numbers, are `heavy`.
     """
+    replies = await fetch_replies(server, commands, heavy=heavy)
+    for command, reply in zip(commands, replies, strict=True):
+        if isinstance(reply, Exception):
+            checked(reply, server, str(command[0]), key_in(command))
+    return replies
+
+
+async def fetch_replies(
+    server: Server, commands: Sequence[Command], *, heavy: bool = False
+) -> list[Any]:
+    """As `fetch`, but an error that only one command got is among the replies, as a value."""
     by_slot: dict[int, list[int]] = {}
     for index, command in enumerate(commands):
         by_slot.setdefault(server.slot(key_in(command)), []).append(index)
@@ -46,6 +58,20 @@ async def fetch(server: Server, commands: Sequence[Command], *, heavy: bool = Fa
     replies: list[Any] = [None] * len(commands)
     for part, answer in zip(by_slot.values(), answers, strict=True):
         for index, reply in zip(part, answer.replies, strict=True):
-            command = commands[index]
-            replies[index] = checked(reply, server, str(command[0]), key_in(command))
+            replies[index] = reply
     return replies
+
+
+async def members(server: Server, key: bytes, most: int, exact: bool) -> tuple[list[bytes], bool]:
+    """About `most` members of a set, unless the read is `exact`, and whether that is all."""
+    found: dict[bytes, None] = {}
+    cursor, pages = b"0", 0
+    while exact or pages * _PAGE < most:
+        ((cursor, page),) = await fetch(
+            server, [("SSCAN", key, cursor, "COUNT", _PAGE)], heavy=True
+        )
+        found |= dict.fromkeys(page)
+        pages += 1
+        if cursor == b"0":
+            break
+    return list(found), cursor == b"0"

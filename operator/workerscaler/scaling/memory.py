@@ -42,6 +42,7 @@ class Memory:
     published: tuple[Report, str] | None = None
     published_at: float = float("-inf")
     hints: tuple[Hint, ...] = ()  # also from the last look at the consumers
+    traceless: bool = False  # and so is this
     hoarding: Suspicions = field(default_factory=dict)
     # Each queue's skip, and whether pods had been started for the jobs that it passed over.
     skips: dict[tuple[str, Skip], bool] = field(default_factory=dict)
