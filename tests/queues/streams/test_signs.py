@@ -156,6 +156,6 @@ async def test_a_trimmed_entry_is_lost_unless_a_pod_that_speaks_has_it(
     pods = [
         facts(name=pod, created=0, ready=True, terminating=False, crash=None, unschedulable=None)
     ]
-    target = facts(kind="Deployment", key=facts(name="w"))
+    target = facts(kind="Deployment", key=facts(name="w"), custom=False)
     fleet = Fleet.of(target, facts(refused=None), pods, reading)
     assert bool(fleet.signs(reading, 0, stall_seconds).trimmed) == lost
