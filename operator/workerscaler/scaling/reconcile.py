@@ -13,19 +13,22 @@ from workerscaler.kube.workloads import Workload
 from workerscaler.policy.decide import decide
 from workerscaler.policy.decision import Decision
 from workerscaler.policy.observation import Observation
-from workerscaler.policy.stalls import diagnose
+from workerscaler.scaling import diagnosis
 from workerscaler.scaling.act import Actor, ScaleFailed, Unanswered
 from workerscaler.scaling.budgets.allocator import Allocator
 from workerscaler.scaling.caches import Caches, Invalid, Scaler
 from workerscaler.scaling.fleet import Fleet
 from workerscaler.scaling.memory import Memory, Trigger
 from workerscaler.scaling.observe import Observer, Reading
-from workerscaler.scaling.status import UNCONTESTED, Report
+from workerscaler.scaling.status import Report
 from workerscaler.scaling.waking import Waker
 
-RESETS_TO_CONTEST, RESETS_REMEMBERED_FOR = 3, 600.0
 ROLLOUT_LOOK_EVERY, ROLLOUT_FOLLOWED_FOR = 1.0, 600.0
 UNFILLED_LOOK_EVERY = 1.0
+# Where release 0.1.0 had them.
+RESETS_TO_CONTEST = diagnosis.RESETS_TO_CONTEST
+RESETS_REMEMBERED_FOR = diagnosis.RESETS_REMEMBERED_FOR
+START_LOOK_EVERY, START_FOLLOWED_FOR = 1.0, 120.0
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,10 @@ class Reconciler:
             raise Withdrawn(f"{scaler.target} has gone")
         if memory.unanswered and memory.unanswered[1].replicas == workload.replicas:
             self._record(scaler, memory, workload, *memory.unanswered)
-        pods, neighbours = (
-            self.caches.pods_of(scaler.target),
-            PodNames(self.caches.pods, scaler.key.namespace),
-        )
+        pods = self.caches.pods_of(scaler.target)
+        neighbours = PodNames(self.caches.pods, scaler.key.namespace)
         fleet = Fleet.of(scaler.target, workload, pods, reading, neighbours)
+        diagnosis.note_skips(scaler, memory, workload, reading)
         memory.failures = 0 if reading.load else memory.failures + (Trigger.TICK in triggers)
         known = reading.load is not None and not arrival  # who holds work
         observation = Observation(
@@ -91,7 +93,7 @@ class Reconciler:
         now = time.monotonic()
         decision, memory.history = decide(scaler.spec, observation, memory.history, now)
         ready = self.ledger.limit(scaler, observation, decision) or reading.ready
-        contested = _note_resets(scaler, memory, workload, now)
+        contested = diagnosis.note_resets(scaler, memory, workload, now)
 
         # Act.
         try:
@@ -109,10 +111,11 @@ class Reconciler:
             self.waker.resume(scaler.key, reading, woken=Trigger.ARRIVAL in triggers, scaled=scaled)
         else:
             self.waker.stop(scaler.key)
+        self._follow_start(scaler, memory, reading)
 
         # Report.
         if known:
-            self._diagnose(memory, fleet, reading, decision, now)
+            diagnosis.note_signs(scaler, memory, fleet, reading, decision, now, self.stall_seconds)
         elif arrival and reading.load and decision.steps[0].replicas <= workload.replicas:
             return None
         return Report(
@@ -204,27 +207,10 @@ class Reconciler:
             memory.rolling_since = None
             await self.actor.mark(scaler, fleet, set())
 
-    def _diagnose(
-        self, memory: Memory, fleet: Fleet, reading: Reading, decision: Decision, now: float
-    ) -> None:
-        signs = fleet.signs(reading, decision.rates.hung_for if decision.rates else 0.0)
-        memory.stall, memory.suspicions = diagnose(
-            signs, memory.suspicions, now=now, stall_seconds=self.stall_seconds
-        )
-        memory.pods, memory.oldest_waiting = fleet.view, reading.oldest_waiting
-        memory.hints, memory.traceless = tuple(reading.hints), fleet.traceless
-
-
-def _note_resets(scaler: Scaler, memory: Memory, workload: Workload, now: float) -> Finding:
-    """Notice when something else keeps changing the replicas."""
-    left_at, memory.left_at = memory.left_at, (workload.uid, workload.replicas)
-    if left_at and left_at[0] == workload.uid and left_at[1] != workload.replicas:
-        memory.resets = (*memory.resets, now)[-RESETS_TO_CONTEST:]
-    recent = sum(now - at < RESETS_REMEMBERED_FOR for at in memory.resets)
-    if scaler.spec.dry_run or recent < RESETS_TO_CONTEST:
-        return UNCONTESTED
-    message = (
-        f"something else keeps changing the replicas of {scaler.target};"
-        " if it is a GitOps sync, remove spec.replicas from the manifest"
-    )
-    return Finding(True, "ReplicasReset", message)
+    def _follow_start(self, scaler: Scaler, memory: Memory, reading: Reading) -> None:
+        """Look often while new pods are about to create what is missing: if they skip the jobs
+        that wait, their first delivery hides it."""
+        recent = time.time() - (memory.last_scale_time or 0) < START_FOLLOWED_FOR
+        if recent and any(queue.state and queue.lag for queue in reading.queues):
+            memory.triggers |= Trigger.CHANGE
+            self.again(scaler.key, START_LOOK_EVERY)
