@@ -42,6 +42,7 @@ lint: $(VENV)/dev.done ## ruff, mypy and the import layers
 format: $(VENV)/dev.done ## Format the code, and fix what ruff can
 	$(BIN)/ruff format
 	$(BIN)/ruff check --fix
+	$(BIN)/ruff format --quiet
 
 generate: $(VENV)/demo.done ## Write the CRDs, the plain install and the reference anew
 	$(BIN)/python -m e2e.generate

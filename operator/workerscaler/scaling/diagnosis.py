@@ -1,6 +1,5 @@
 """What a reconcile notices beside the backlog: stalls, hints, and rivals for the replicas."""
 
-
 from workerscaler.api.conditions import Finding
 from workerscaler.kube.workloads import Workload
 from workerscaler.policy.decision import Decision
