@@ -27,7 +27,7 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(
-        prog="workerscaler", description="Scale Kubernetes workers from Redis Streams."
+        prog="workerscaler", description="Scale Kubernetes workers from their queues in Redis."
     )
     parser.add_argument("--version", action="version", version=f"workerscaler {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)

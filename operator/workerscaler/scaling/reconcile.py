@@ -12,22 +12,22 @@ from workerscaler.kube.pod_index import PodNames
 from workerscaler.kube.workloads import Workload
 from workerscaler.policy.decide import decide
 from workerscaler.policy.decision import Decision
-from workerscaler.policy.hoarding import Held, advise
 from workerscaler.policy.observation import Observation
-from workerscaler.policy.stalls import diagnose
-from workerscaler.queues.reader import Hint
+from workerscaler.scaling import diagnosis
 from workerscaler.scaling.act import Actor, ScaleFailed, Unanswered
 from workerscaler.scaling.budgets.allocator import Allocator
 from workerscaler.scaling.caches import Caches, Invalid, Scaler
 from workerscaler.scaling.fleet import Fleet
 from workerscaler.scaling.memory import Memory, Trigger
 from workerscaler.scaling.observe import Observer, Reading
-from workerscaler.scaling.status import UNCONTESTED, Report
+from workerscaler.scaling.status import Report
 from workerscaler.scaling.waking import Waker
 
-RESETS_TO_CONTEST, RESETS_REMEMBERED_FOR = 3, 600.0
 ROLLOUT_LOOK_EVERY, ROLLOUT_FOLLOWED_FOR = 1.0, 600.0
 UNFILLED_LOOK_EVERY = 1.0
+# Where release 0.1.0 had them.
+RESETS_TO_CONTEST = diagnosis.RESETS_TO_CONTEST
+RESETS_REMEMBERED_FOR = diagnosis.RESETS_REMEMBERED_FOR
 START_LOOK_EVERY, START_FOLLOWED_FOR = 1.0, 120.0
 
 
@@ -71,12 +71,10 @@ class Reconciler:
             raise Withdrawn(f"{scaler.target} has gone")
         if memory.unanswered and memory.unanswered[1].replicas == workload.replicas:
             self._record(scaler, memory, workload, *memory.unanswered)
-        pods, neighbours = (
-            self.caches.pods_of(scaler.target),
-            PodNames(self.caches.pods, scaler.key.namespace),
-        )
+        pods = self.caches.pods_of(scaler.target)
+        neighbours = PodNames(self.caches.pods, scaler.key.namespace)
         fleet = Fleet.of(scaler.target, workload, pods, reading, neighbours)
-        _note_skips(scaler, memory, workload, reading)
+        diagnosis.note_skips(scaler, memory, workload, reading)
         memory.failures = 0 if reading.load else memory.failures + (Trigger.TICK in triggers)
         known = reading.load is not None and not arrival  # who holds work
         observation = Observation(
@@ -95,7 +93,7 @@ class Reconciler:
         now = time.monotonic()
         decision, memory.history = decide(scaler.spec, observation, memory.history, now)
         ready = self.ledger.limit(scaler, observation, decision) or reading.ready
-        contested = _note_resets(scaler, memory, workload, now)
+        contested = diagnosis.note_resets(scaler, memory, workload, now)
 
         # Act.
         try:
@@ -117,7 +115,7 @@ class Reconciler:
 
         # Report.
         if known:
-            self._diagnose(scaler, memory, fleet, reading, decision, now)
+            diagnosis.note_signs(scaler, memory, fleet, reading, decision, now, self.stall_seconds)
         elif arrival and reading.load and decision.steps[0].replicas <= workload.replicas:
             return None
         return Report(
@@ -216,56 +214,3 @@ class Reconciler:
         if recent and any(queue.state and queue.lag for queue in reading.queues):
             memory.triggers |= Trigger.CHANGE
             self.again(scaler.key, START_LOOK_EVERY)
-
-    def _diagnose(
-        self,
-        scaler: Scaler,
-        memory: Memory,
-        fleet: Fleet,
-        reading: Reading,
-        decision: Decision,
-        now: float,
-    ) -> None:
-        skips = {queue: skip for (queue, skip), woke in memory.skips.items() if woke}
-        hung_for = decision.rates.hung_for if decision.rates else 0.0
-        signs = fleet.signs(reading, hung_for, self.stall_seconds, skips)
-        memory.stall, memory.suspicions = diagnose(
-            signs, memory.suspicions, now=now, stall_seconds=self.stall_seconds
-        )
-        memory.pods, memory.oldest_waiting = fleet.view, reading.oldest_waiting
-        memory.traceless = fleet.traceless
-        held = [
-            Held(q.label, q.holders, q.untouched, q.listening) for q in reading.queues if q.holders
-        ]
-        crew = fleet.crew(scaler.spec.tasks_per_pod)
-        hints, memory.hoarding = advise(
-            held, crew, memory.hoarding, now=now, stall_seconds=self.stall_seconds
-        )
-        skipped = (Hint("EntriesSkipped", skip.describe(queue)) for queue, skip in skips.items())
-        untold = (hint for hint in skipped if hint != memory.stall[1:])
-        memory.hints = (*untold, *map(Hint._make, hints), *reading.hints)
-
-
-def _note_skips(scaler: Scaler, memory: Memory, workload: Workload, reading: Reading) -> None:
-    """To skip old jobs is a fault only if they had pods started for them."""
-    if reading.load:
-        spec = scaler.spec
-        at_rest = 0 if spec.scale_to_zero else spec.min_replicas
-        woke = workload.replicas > at_rest and not spec.dry_run and spec.hold_replicas is None
-        skips = ((queue.label, queue.skip) for queue in reading.queues if queue.skip)
-        memory.skips = {skip: memory.skips.get(skip, woke) for skip in skips}
-
-
-def _note_resets(scaler: Scaler, memory: Memory, workload: Workload, now: float) -> Finding:
-    """Notice when something else keeps changing the replicas."""
-    left_at, memory.left_at = memory.left_at, (workload.uid, workload.replicas)
-    if left_at and left_at[0] == workload.uid and left_at[1] != workload.replicas:
-        memory.resets = (*memory.resets, now)[-RESETS_TO_CONTEST:]
-    recent = sum(now - at < RESETS_REMEMBERED_FOR for at in memory.resets)
-    if scaler.spec.dry_run or recent < RESETS_TO_CONTEST:
-        return UNCONTESTED
-    message = (
-        f"something else keeps changing the replicas of {scaler.target};"
-        " if it is a GitOps sync, remove spec.replicas from the manifest"
-    )
-    return Finding(True, "ReplicasReset", message)
