@@ -44,7 +44,7 @@ def test_scalers_go_to_standard_output_and_notes_to_standard_error(run, data):
         "tasksPerPod": 10,
         "minReplicas": 0,
         "maxReplicas": 20,
-        "behavior": {"scaleDown": {"stabilizationWindowSeconds": 120}},
+        "scaleToZero": {"afterSeconds": 120},
         "dryRun": True,
     }
     assert err.startswith("ScaledObject shop/orders:\n  changed: ")
@@ -55,6 +55,13 @@ def test_one_failure_sets_the_exit_code_and_keeps_the_rest(run):
     assert code == 1
     assert yaml.safe_load(out)["metadata"] == {"name": "orders", "namespace": "shop"}
     assert "not converted: it is in the input twice" in err
+
+
+def test_a_trigger_that_is_lost_has_an_exit_code_of_its_own(run):
+    code, out, err = run(SAMPLE.replace("triggers:", "triggers:\n    - type: cpu").encode())
+    assert code == 3
+    assert yaml.safe_load(out)["kind"] == "WorkerScaler"
+    assert "to do: spec.triggers[0], of type cpu" in err
 
 
 @pytest.mark.parametrize("name", ["1e3", "y", "0o17", "089", "on"])

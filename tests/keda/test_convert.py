@@ -1,61 +1,28 @@
-import base64
 import copy
 
 import pytest
+import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.keda.manifests import (
+    AUTH,
+    PASSWORD,
+    PAUSED,
+    authentication,
+    convert,
+    cron,
+    hpa,
+    listed,
+    manifest,
+    scaled,
+    secret,
+    trigger,
+    worker,
+)
 from workerscaler.keda.convert import convert_all
 
-PASSWORD = "hunter2"
-PAUSED = "autoscaling.keda.sh/paused"
 NEW_PASSWORD = {"name": "orders-redis", "key": "password"}
-
-
-def manifest(kind, name, namespace="shop", **body):
-    return {"kind": kind, "metadata": {"name": name, "namespace": namespace}, **body}
-
-
-def trigger(kind="redis-streams", auth=None, **metadata):
-    usual = {"address": "r.shop:6379", "stream": "s", "consumerGroup": "g"}
-    return {"type": kind, "metadata": usual | metadata, "authenticationRef": auth}
-
-
-def scaled(*triggers, annotations=None, **spec):
-    spec = {"scaleTargetRef": {"name": "worker"}, "triggers": list(triggers or [trigger()])} | spec
-    found = manifest("ScaledObject", "orders", spec=spec)
-    found["metadata"]["annotations"] = annotations
-    return found
-
-
-def worker(*containers, **env):
-    plain = {"name": "main", "env": [{"name": key, "value": value} for key, value in env.items()]}
-    pod = {"containers": list(containers or [plain])}
-    return manifest("Deployment", "worker", spec={"template": {"spec": pod}})
-
-
-def authentication(kind="TriggerAuthentication", **keys):
-    refs = [{"parameter": name, "name": "login", "key": key} for name, key in keys.items()]
-    namespace = "shop" if kind == "TriggerAuthentication" else None
-    return manifest(kind, "auth", namespace, spec={"secretTargetRef": refs})
-
-
-def secret(**data):
-    encoded = {key: base64.b64encode(value.encode()).decode() for key, value in data.items()}
-    return manifest("Secret", "login", data=encoded)
-
-
-def hpa(**behavior):
-    return {"advanced": {"horizontalPodAutoscalerConfig": {"behavior": behavior}}}
-
-
-def convert(*objects):
-    [outcome] = convert_all(list(objects))
-    assert PASSWORD not in repr(outcome)
-    return outcome.scaler and outcome.scaler["spec"], "\n".join(outcome.notes)
-
-
-AUTH = {"name": "auth"}
 
 
 def test_kedas_defaults_are_written_out():
@@ -77,7 +44,8 @@ def test_kedas_defaults_are_written_out():
         ({"lagCount": "0", "pendingEntriesCount": 7}, 7, "counts waiting ones too"),
         ({"streamLength": "50"}, 5, "dropped: spec.triggers[0].metadata.streamLength"),
         ({"consumerGroup": None, "streamLength": "50"}, 50, "the stream's length"),
-        ({"lagCount": "3", "activationLagCount": "9"}, 3, "dropped: activationLagCount 9"),
+        ({"consumerGroup": None, "lagCount": "3"}, 5, "to do: name the group that reads 's'"),
+        ({}, 5, "to do: make sure that the workers read 's' with the group 'g'"),
     ],
 )
 def test_the_target_is_the_one_that_keda_would_use(metadata, tasks, note):
@@ -223,12 +191,12 @@ def test_tls_files_are_dropped_when_tls_is_off():
 
 
 def test_several_triggers_become_one_sum():
-    triggers = trigger(lagCount="8"), trigger(), trigger(stream="t"), {"type": "cron"}
+    triggers = trigger(lagCount="8"), trigger(), trigger(stream="t"), listed(listLength="6")
     spec, notes = convert(scaled(*triggers))
     assert [stream["name"] for stream in spec["streams"]] == ["s", "t"]
     assert spec["tasksPerPod"] == 5
     assert "added up" in notes
-    assert "dropped: spec.triggers[3], of type cron" in notes
+    assert spec["queues"] == [{"type": "list", "name": "jobs"}]
 
 
 def window(seconds):
@@ -246,19 +214,19 @@ DISABLED = {"selectPolicy": "Disabled"}
 @pytest.mark.parametrize(
     ("source", "expected", "note"),
     [
-        ({"cooldownPeriod": 0}, {"behavior": window(0)}, "one window of 0 s"),
-        ({"cooldownPeriod": 9000}, {"behavior": window(3600)}, "cooldownPeriod of 9000 s"),
-        (hpa(**window(20)), {"behavior": window(20)}, "cooldownPeriod of 300 s"),
-        ({"cooldownPeriod": 9, "minReplicaCount": 2}, {"behavior": None}, "dropped: cooldown"),
-        (hpa(scaleUp=LIMITED), {"behavior": {"scaleUp": LIMITED}}, "from and to zero"),
+        (hpa(**window(20)), {"behavior": window(20)}, "default limit on scaling up"),
+        (hpa(scaleUp=LIMITED), {"behavior": {"scaleUp": LIMITED}}, "10% tolerance"),
         (hpa(scaleUp={"tolerance": 0.2}), {"behavior": None}, "scaleUp.tolerance"),
-        ({"idleReplicaCount": 0, "minReplicaCount": 3}, {"minReplicas": 3}, "idleReplicaCount"),
         (fallback(), fallback(), "fallback is a floor"),
         (fallback(behavior="currentReplicasIfHigher"), fallback(), "failureThreshold"),
         (fallback(behavior="currentReplicasIfLower"), {"fallback": None}, "dropped: fallback"),
         ({"annotations": {PAUSED: "true"}}, {"paused": True}, ""),
         ({"annotations": {PAUSED: "false"}}, {"paused": None}, ""),
-        ({"annotations": {f"{PAUSED}-replicas": "0"}}, {"paused": True}, "paused-replicas"),
+        (
+            {"annotations": {f"{PAUSED}-replicas": "0", PAUSED: "true"}},
+            {"holdReplicas": 0, "paused": None},
+            "",
+        ),
         (
             {"annotations": {f"{PAUSED}-scale-in": "true"}},
             {"behavior": {"scaleDown": DISABLED}},
@@ -267,11 +235,9 @@ DISABLED = {"selectPolicy": "Disabled"}
         ({"annotations": {f"{PAUSED}-scale-out": "1"}}, {"behavior": {"scaleUp": DISABLED}}, ""),
         ({"annotations": {"team": PASSWORD}}, {}, "dropped: metadata.annotations.team"),
         ({"advanced": {"restoreToOriginalReplicaCount": True}}, {}, "to do: turn off restore"),
-        ({"advanced": {"scalingModifiers": {"formula": "a"}}}, {}, "scalingModifiers"),
-        ({"initialCooldownPeriod": 5}, {}, "dropped: spec.initialCooldownPeriod"),
+        ({"initialCooldownPeriod": 5}, {}, "dropped: initialCooldownPeriod"),
         ({"pollingInterval": 5}, {}, "dropped: pollingInterval"),
         ({"triggers": [trigger(address="redis:6379")]}, {}, "the scaler's namespace"),
-        ({"triggers": [trigger() | {"metricType": "Value"}]}, {}, "metricType"),
         ({"triggers": [trigger(**{f"password:{PASSWORD}": ""})]}, {}, "metadata.password..."),
     ],
 )
@@ -295,18 +261,149 @@ def test_settings_are_carried_over_or_named(source, expected, note):
         (scaled(trigger("redis-sentinel-streams")), "sentinelMaster is missing"),
         (scaled(trigger("redis-cluster-streams", address=None, addressFromEnv="A")), "Deployment"),
         (scaled(trigger(), trigger(address="other.shop:1")), "reads one Redis"),
-        (scaled(scaleTargetRef={"kind": "Rollout", "name": "w"}), "a Rollout"),
+        (scaled(scaleTargetRef={"kind": "Rollout", "name": "w"}), "group of a Rollout"),
+        (scaled(scaleTargetRef={"apiVersion": "v1", "name": "w"}), "must be apps/v1"),
+        (scaled(listed(None)), "metadata.listName is missing"),
+        (scaled(listed(), listed(databaseIndex="1")), "reads one Redis"),
+        (scaled(*(listed(address=None, addressFromEnv=n) for n in "AB")), "reads one Redis"),
+        (scaled(listed()) | {"apiVersion": "keda.k8s.io/v1alpha1"}, "KEDA 1"),
+        (scaled(cron()), "skipped: it has no Redis trigger, only cron"),
         (scaled(minReplicaCount=5, maxReplicaCount=2), "minReplicas must not be greater"),
-        (scaled({"type": "kafka"}), "skipped: it has no Redis Streams trigger"),
+        (scaled({"type": "kafka"}), "skipped: it has no Redis trigger, only kafka"),
         (scaled() | {"metadata": {"name": "My Orders"}}, "metadata.name"),
         (scaled() | {"apiVersion": "keda.sh/v1alpha1", "kind": "scaledobject"}, "spelling"),
-        (scaled() | {"kind": "ScaledJob"}, "skipped"),
     ],
 )
 def test_what_cannot_be_converted_says_why(source, cause):
     spec, notes = convert(source)
     assert spec is None
     assert cause in notes
+
+
+def formula(text, **more):
+    return {"advanced": {"scalingModifiers": {"formula": text, "target": "8"} | more}}
+
+
+NAMED = [listed("a", listLength="2") | {"name": "a"}, listed("b") | {"name": "b"}]
+
+
+def test_a_formula_that_adds_up_the_triggers_is_carried_over():
+    [outcome] = convert_all([scaled(*NAMED, **formula("(b + a)", activationTarget="3"))])
+    spec = outcome.scaler["spec"]
+    assert (spec["tasksPerPod"], spec["scaleToZero"]["activationBacklog"]) == (8, 3)
+    assert not outcome.incomplete
+    assert all("HPA" in note for note in outcome.notes)
+
+
+@pytest.mark.parametrize(
+    ("source", "note"),
+    [
+        (scaled(listed(), {"type": "cpu", "metadata": {"value": "70"}}), "of type cpu"),
+        (scaled(listed() | {"metricType": "Value"}), "triggers[0].metricType"),
+        (scaled(listed(), cron() | {"metricType": "Value"}), "triggers[1].metricType"),
+        (scaled(*NAMED, **formula("a")), "scalingModifiers"),
+        (scaled(*NAMED, **formula("(a + b) / 2")), "scalingModifiers"),
+        (scaled(*NAMED, **formula("a + b", target="0.5")), "scalingModifiers"),
+        (scaled(*NAMED, **formula("a + b", metricType="Value")), "scalingModifiers"),
+        (scaled(*NAMED, cron(), **formula("a + b")), "scalingModifiers"),
+        (scaled(idleReplicaCount=1, minReplicaCount=3), "idleReplicaCount 1"),
+        (scaled(annotations={f"{PAUSED}-replicas": "9"}, maxReplicaCount=4), "raise that from 4"),
+    ],
+)
+def test_a_lost_part_of_the_rule_is_a_to_do_and_marks_the_result(source, note):
+    [outcome] = convert_all([source])
+    assert outcome.scaler and outcome.incomplete
+    assert any(line.startswith("to do:") and note in line for line in outcome.notes)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "scheme"),
+    [
+        ({"tls": "enable"}, "rediss"),
+        ({"tls": True}, "rediss"),
+        ({"enableTls": "true"}, "rediss"),
+        ({"ssl": "true", "enableTLS": "false"}, "rediss"),
+        ({"tls": "disable"}, "redis"),
+    ],
+)
+def test_tls_under_a_key_that_keda_ignores_never_becomes_plain_text(metadata, scheme):
+    spec, notes = convert(scaled(listed(**metadata)))
+    assert spec["redis"] == {"url": f"{scheme}://r.shop:6379/0"}
+    assert ("asks for TLS" in notes) == (scheme == "rediss")
+
+
+def test_two_tls_switches_that_disagree_are_refused():
+    source = scaled(listed(auth=AUTH, enableTLS="true"))
+    spec, notes = convert(source, authentication(tls="tls"), secret(tls="disable"))
+    assert spec is None
+    assert "enableTLS contradicts key tls of Secret login" in notes
+
+
+def test_an_authentications_variable_is_in_the_first_container_unless_it_names_one():
+    target = {"name": "worker", "envSourceContainerName": "second"}
+    pod = worker(*({"name": n, "env": [{"name": "U", "value": n}]} for n in ("first", "second")))
+    given = {"env": [{"parameter": "username", "name": "U"}], "filePath": "login.json"}
+    login = manifest("TriggerAuthentication", "auth", spec=given)
+    spec, notes = convert(scaled(listed(auth=AUTH), scaleTargetRef=target), pod, login)
+    assert spec["redis"]["username"] == "first"
+    assert "to do: TriggerAuthentication/auth.spec.filePath" in notes
+
+
+def test_the_marks_of_deployment_tools_are_not_copied():
+    source = scaled(annotations={"argocd.argoproj.io/tracking-id": "shop"})
+    own = {"team": "shop", "app.kubernetes.io/name": "orders"}
+    marks = [
+        "app.kubernetes.io/managed-by",
+        "app.kubernetes.io/instance",
+        "helm.sh/chart",
+        "argocd.argoproj.io/instance",
+        "kustomize.toolkit.fluxcd.io/name",
+        "applyset.kubernetes.io/part-of",
+    ]
+    source["metadata"]["labels"] = own | dict.fromkeys([*marks, "scaledobject.keda.sh/name"], "x")
+    [outcome] = convert_all([source])
+    assert outcome.scaler["metadata"] == {"name": "orders", "namespace": "shop", "labels": own}
+    [note] = [line for line in outcome.notes if "replace it there" in line]
+    assert all(mark in note for mark in [*marks, "tracking-id"])
+
+
+def test_a_setting_that_has_slipped_out_of_the_spec_is_named():
+    assert "dropped: maxReplicaCount" in convert(scaled() | {"maxReplicaCount": 3})[1]
+
+
+def test_any_kind_with_scale_is_a_target_whose_environment_is_read():
+    target = {"apiVersion": "argoproj.io/v1alpha1", "kind": "Rollout", "name": "worker"}
+    source = scaled(listed(address=None, addressFromEnv="A"), scaleTargetRef=target)
+    spec, notes = convert(source, worker(A="a.b:1") | {"kind": "Rollout"})
+    assert (spec["scaleTargetRef"], spec["redis"]) == (target, {"url": "redis://a.b:1/0"})
+    assert '{apiGroup: "argoproj.io", resource: rollouts} to the chart' in notes
+
+
+def test_a_built_in_kind_may_be_in_lower_case():
+    spec, notes = convert(scaled(scaleTargetRef={"kind": "statefulset", "name": "w"}))
+    assert spec["scaleTargetRef"] == {"kind": "StatefulSet", "name": "w"}
+    assert "extraTargets" not in notes
+
+
+def test_a_scaled_job_gets_a_recipe_and_no_scaler():
+    job = {"activeDeadlineSeconds": 900, "template": worker(A="a.b:1")["spec"]["template"]}
+    given = listed("rq:queue:renders", address=None, addressFromEnv="A", listLength="1")
+    spec = {"jobTargetRef": job, "maxReplicaCount": 7, "triggers": [given], "rollout": {"a": 1}}
+    scaler, notes = convert(manifest("ScaledJob", "renders", spec=spec))
+    steps, recipe = notes.split("to do: then apply\n")
+    assert scaler is None
+    assert "activeDeadlineSeconds put at 900" in steps
+    assert "dropped: spec.rollout" in steps
+    assert yaml.safe_load(recipe)["spec"] == {
+        "scaleTargetRef": {"kind": "Deployment", "name": "renders"},
+        "redis": {"url": "redis://a.b:1/0"},
+        "queues": [{"type": "rq", "name": "renders"}],
+        "tasksPerPod": 1,
+        "minReplicas": 0,
+        "maxReplicas": 7,
+        "busyPods": "Keep",
+        "behavior": window(60),
+    }
 
 
 def places(node):
@@ -316,13 +413,16 @@ def places(node):
         yield from places(node[key])
 
 
-@settings(max_examples=300)
+@settings(max_examples=600)
 @given(st.data(), st.sampled_from([None, "", "x", -1, 1.5, True, [], [[1]], {}, {1: {}}]))
 def test_a_value_of_any_type_in_any_place_neither_crashes_nor_leaks(data, junk):
     source = trigger(auth=AUTH, passwordFromEnv="P", enableTLS="true")
     objects = copy.deepcopy(
         [
             scaled(source, annotations={PAUSED: "true"}, **fallback(), **hpa(scaleUp=LIMITED)),
+            scaled(*NAMED, cron("0 0 1 1 *", "0 0 2 1 *"), **formula("a + b"))
+            | {"metadata": {"name": "lists", "labels": {"release": "a"}}},
+            scaled(listed()) | {"kind": "ScaledJob"},
             worker(P=PASSWORD),
             authentication(username="u", password="p", ca="ca.crt"),
             secret(u="user", p=PASSWORD),

@@ -1,4 +1,4 @@
-"""The flags with which `worker` and `produce` reach Redis."""
+"""The flags with which commands reach Redis."""
 
 import argparse
 import os
@@ -15,8 +15,8 @@ DEFAULT_URL = "redis://localhost:6379/0"
 PEM_LIMIT = 2**20
 
 
-def connection_settings(parser: argparse.ArgumentParser) -> None:
-    setting(parser, "--url", help=f"the Redis URL; with no address at all, {DEFAULT_URL}")
+def connection_settings(parser: argparse.ArgumentParser, default: str = DEFAULT_URL) -> None:
+    setting(parser, "--url", help=f"the Redis URL; with no address at all, {default}")
     setting(parser, "--sentinel", repeated=True, metavar="HOST:PORT", help="Sentinels to ask")
     setting(parser, "--sentinel-master", metavar="NAME", help="the master's name")
     setting(parser, "--sentinel-username", metavar="NAME", help="the Sentinels' own ACL user")

@@ -1,7 +1,7 @@
 """From a trigger to the `redis` field."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from workerscaler.api.base import Json
 from workerscaler.keda.fields import Unconvertible
@@ -10,12 +10,17 @@ from workerscaler.keda.notes import Notes
 from workerscaler.keda.parameters import Parameters
 
 MODES = {
+    "redis": "standalone",
+    "redis-cluster": "cluster",
+    "redis-sentinel": "sentinel",
     "redis-streams": "standalone",
     "redis-cluster-streams": "cluster",
     "redis-sentinel-streams": "sentinel",
 }
 _ADDRESS = re.compile(r"(\[[0-9a-fA-F:.]+\]|[A-Za-z0-9_.-]{1,253})(?::([0-9]{1,5}))?")
 _TLS_KEYS = {"ca.crt": ("ca",), "tls.crt": ("Cert", "cert"), "tls.key": ("key",)}
+_MEANS_TLS = re.compile(r"(enable|use)?[-_]?(tls|ssl)[-_]?(enabled?)?", re.IGNORECASE)
+_MEANS_OFF = ("", "0", "f", "false", "no", "off", "disable", "disabled")
 
 
 class _Unseen(Unconvertible):
@@ -24,6 +29,20 @@ class _Unseen(Unconvertible):
             f"the {what} comes from {value.origin}, and the input doesn't show its value:"
             " add the object that holds it and import again"
         )
+        self.value = value
+
+
+@dataclass
+class Login:
+    """What the input shows of the Secrets that a scaler names. Only `--check` uses the values."""
+
+    secrets: dict[str, dict[str, bytes]] = field(default_factory=dict, repr=False)
+    unseen_addresses: set[tuple[str, str]] = field(default_factory=set, repr=False)
+    unseen_url: str = ""  # its scheme and database, around a stand-in for the address
+
+    def remember(self, name: str, key: str, value: Value) -> None:
+        if value.text is not None:
+            self.secrets.setdefault(name, {})[key] = value.text.encode(errors="replace")
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,7 @@ class Connection:
     parameters: Parameters
     notes: Notes
     new_secret: str  # the Secret that the user is asked to make, for what is in none yet
+    login: Login = field(default_factory=Login)
 
     def spec(self, mode: str) -> Json:
         tls = self._tls()
@@ -54,10 +74,10 @@ class Connection:
         try:
             first, *others = self._addresses()
         except _Unseen as unseen:
-            self.notes.to_do(
-                f"{unseen}, or put {scheme}://HOST:PORT/{database} in key url"
-                f" of a Secret {self.new_secret}"
-            )
+            url = f"{scheme}://HOST:PORT/{database}"
+            self.login.unseen_url = url.replace("HOST:PORT", "unknown.invalid")
+            self.login.unseen_addresses.add((f"{unseen.value.origin} {url}", unseen.value.variable))
+            self.notes.to_do(f"{unseen}, or put {url} in key url of a Secret {self.new_secret}")
             return {"urlSecretRef": {"name": self.new_secret, "key": "url"}}
         if others:
             self.notes.dropped("every address but the first, which is the one that KEDA uses")
@@ -109,12 +129,12 @@ class Connection:
                 f"the host {match[1]} now means a Service in the scaler's namespace, not in KEDA's"
             )
 
-    def _username(self, name: str, field: str) -> Json:
+    def _username(self, name: str, ours: str) -> Json:
         if value := self.parameters.get(name):
             try:
                 return {"username": self._text(name, value)}
             except _Unseen as unseen:
-                self.notes.to_do(f"{unseen}, or set {field}")
+                self.notes.to_do(f"{unseen}, or set {ours}")
         return {}
 
     def _password(self, name: str) -> Json:
@@ -124,12 +144,30 @@ class Connection:
             self.notes.to_do(
                 f"put the {name} from {value.origin} in key {name} of a Secret {self.new_secret}"
             )
-        return {"passwordSecretRef": value.secret or {"name": self.new_secret, "key": name}}
+        ref = value.secret or {"name": self.new_secret, "key": name}
+        self.login.remember(ref["name"], ref["key"], value)
+        return {"passwordSecretRef": ref}
 
     def _tls_is_on(self) -> bool:
-        enabled, switch = self.parameters.metadata.flag("enableTLS"), self.parameters.auth("tls")
+        metadata = self.parameters.metadata
+        if self._tls_in_keda():
+            return True
+        for key in filter(_MEANS_TLS.fullmatch, metadata):
+            if metadata.text(key).lower() not in _MEANS_OFF:
+                self.notes.to_do(
+                    f"{metadata.at(key)} asks for TLS, but KEDA doesn't read that key, and used"
+                    " none. The scaler uses TLS: turn it off if the server has none"
+                )
+                return True
+        return False
+
+    def _tls_in_keda(self) -> bool:
+        metadata, switch = self.parameters.metadata, self.parameters.auth("tls")
+        enabled = metadata.flag("enableTLS")
         if not switch:
             return enabled
+        if metadata.text("enableTLS") and switch.text == ("disable" if enabled else "enable"):
+            raise Unconvertible(f"{metadata.at('enableTLS')} contradicts {switch.origin}")
         if switch.text is None:
             self.notes.changed(f"TLS is taken to be on: check that {switch.origin} says enable")
         elif switch.text not in ("enable", "disable"):
@@ -149,6 +187,8 @@ class Connection:
                 keys = ", ".join(f"{key} from {value.origin}" for key, value in files.items())
                 self.notes.to_do(f"make a Secret {name} with {keys}")
             tls["secretName"] = name
+            for key, value in files.items():
+                self.login.remember(str(name), key, value)
         if self.parameters.auth("keyPassword"):
             self.notes.to_do("keyPassword has no equal: store tls.key unencrypted")
         if self.parameters.metadata.flag("unsafeSsl"):

@@ -1,19 +1,24 @@
-"""One WorkerScaler for each ScaledObject that reads Redis Streams."""
+"""One WorkerScaler for each ScaledObject that reads Redis, and a recipe for each ScaledJob."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pydantic import ValidationError
 
 from workerscaler.api.base import API_VERSION, Json, Model, ObjectName, problems
 from workerscaler.api.scaler import ScalerSpec
-from workerscaler.keda import limits, triggers
+from workerscaler.keda import limits, modifiers, ownership, scaled_jobs, targets, triggers
+from workerscaler.keda.connection import Login
 from workerscaler.keda.fields import Fields, Unconvertible
 from workerscaler.keda.inputs import Inputs, Workload
 from workerscaler.keda.notes import Notes
+from workerscaler.keda.rule import Rule
+from workerscaler.runtime.output import to_yaml
+from workerscaler.runtime.text import some
 
 _LOGINS = ("TriggerAuthentication", "ClusterTriggerAuthentication")
 _LAST_APPLIED = "kubectl.kubernetes.io/last-applied-configuration"
+_NO_JOBS = "skipped: a WorkerScaler doesn't start Jobs"
 
 
 class _Names(Model):
@@ -27,6 +32,9 @@ class Outcome:
     notes: list[str]
     scaler: Json | None = None
     failed: bool = False
+    incomplete: bool = False  # the scaler lacks a part of KEDA's rule
+    rule: Rule = field(default_factory=Rule)
+    login: Login = field(default_factory=Login, repr=False)
 
 
 def convert_all(objects: list[Json], *, dry_run: bool = False) -> Iterator[Outcome]:
@@ -46,66 +54,100 @@ def convert_all(objects: list[Json], *, dry_run: bool = False) -> Iterator[Outco
             if subject in seen:
                 raise Unconvertible("it is in the input twice, and only the first was read")
             seen.add(subject)
-            if item["kind"] == "ScaledJob":
-                yield Outcome(subject, ["skipped: a WorkerScaler doesn't start Jobs"])
-            elif not any(map(triggers.reads_streams, source.child("spec").children("triggers"))):
-                yield Outcome(subject, ["skipped: it has no Redis Streams trigger"])
-            else:
-                notes = Notes()
-                scaler = _convert(source, inputs, notes, dry_run=dry_run)
-                yield Outcome(subject, sorted(notes.lines), scaler)
+            yield _outcome(subject, source, inputs, dry_run=dry_run)
         except Unconvertible as error:
             yield Outcome(subject, [f"not converted: {error}"], failed=True)
 
 
-def _convert(source: Fields, inputs: Inputs, notes: Notes, *, dry_run: bool) -> Json:
-    given, annotations = source.child("spec"), source.child("metadata").child("annotations")
-    metadata = _metadata(source.child("metadata"))
-    workload = _workload(given.child("scaleTargetRef"), inputs, metadata.get("namespace", ""))
-    secret = f"{metadata['name']}-redis"
-    spec = {
-        "scaleTargetRef": {"kind": workload.kind, "name": workload.name},
-        **triggers.convert(given.children("triggers"), workload, notes, new_secret=secret),
-        **limits.convert(given, annotations, notes),
-        **({"dryRun": True} if dry_run else {}),
-    }
-    _advanced(given.child("advanced"), notes)
-    for root, model, data in (("metadata", _Names, metadata), ("spec", ScalerSpec, spec)):
+def _outcome(subject: str, source: Fields, inputs: Inputs, *, dry_run: bool) -> Outcome:
+    given = source.child("spec").children("triggers")
+    if not any(map(triggers.reads_redis, given)):
+        kinds = some({trigger.text("type") for trigger in given} - {""})
+        only = f", only {kinds}" if kinds else ""
+        return Outcome(subject, [f"skipped: it has no Redis trigger{only}"])
+    if source.text("apiVersion").startswith("keda.k8s.io/"):
+        raise Unconvertible("it is for KEDA 1, whose fields mean other things: move it to KEDA 2")
+    conversion = _Conversion(source, inputs)
+    notes = conversion.notes
+    if source.text("kind") == "ScaledJob":
         try:
-            model.model_validate(data)
-        except ValidationError as error:
-            raise Unconvertible(f"the result would be invalid: {problems(error, root)}") from None
-    annotations.take(_LAST_APPLIED)
-    for path in (*given.unread(), *annotations.unread()):
-        notes.dropped(path)
-    return {"apiVersion": API_VERSION, "kind": "WorkerScaler", "metadata": metadata, "spec": spec}
+            recipe = to_yaml([conversion.of_job()]).splitlines()
+        except Unconvertible as error:
+            return Outcome(subject, [f"{_NO_JOBS}. See Long jobs in docs/recipes.md", str(error)])
+        lines = [f"{_NO_JOBS}. This is the recipe for long jobs", *sorted(notes.lines)]
+        return Outcome(subject, [*lines, "to do: then apply", *(f"  {line}" for line in recipe)])
+    scaler = conversion.of_object(dry_run=dry_run)
+    return Outcome(
+        subject,
+        sorted(notes.lines),
+        scaler,
+        incomplete=notes.incomplete,
+        rule=conversion.rule,
+        login=conversion.login,
+    )
 
 
-def _metadata(given: Fields) -> Json:
-    labels = given.child("labels")
-    metadata = {
-        "name": given.name("name"),
-        "namespace": given.text("namespace"),
-        "labels": {key: labels.text(key) for key in labels if "keda.sh/" not in key},
-    }
-    return {key: value for key, value in metadata.items() if value}
+class _Conversion:
+    def __init__(self, source: Fields, inputs: Inputs) -> None:
+        self.notes, self.rule, self.login = Notes(), Rule(), Login()
+        self._source, self._inputs, self._spec = source, inputs, source.child("spec")
+        meta = source.child("metadata")
+        self._name, self._namespace = meta.name("name"), meta.text("namespace")
+        self._annotations = meta.child("annotations")
 
-
-def _workload(ref: Fields, inputs: Inputs, namespace: str) -> Workload:
-    kind = ref.text("kind", "Deployment")
-    if kind not in ("Deployment", "StatefulSet") or ref.text("apiVersion", "apps/v1") != "apps/v1":
-        raise Unconvertible(f"its target, a {kind}, is not an apps/v1 Deployment or StatefulSet")
-    return Workload(inputs, kind, ref.name("name"), namespace, ref.text("envSourceContainerName"))
-
-
-def _advanced(given: Fields, notes: Notes) -> None:
-    if given.flag("restoreToOriginalReplicaCount"):
-        notes.to_do(
-            "turn off restoreToOriginalReplicaCount before you delete the ScaledObject,"
-            " or KEDA resets the replicas; deleting a WorkerScaler leaves them as they are"
+    def of_object(self, *, dry_run: bool) -> Json:
+        ref, advanced = self._spec.child("scaleTargetRef"), self._spec.child("advanced")
+        target = targets.convert(ref, self.notes)
+        workload = self._workload(target["kind"], target["name"], ref)
+        self.rule.current = workload.replicas()
+        given = self._spec.children("triggers")
+        modifiers.convert(advanced.child("scalingModifiers"), given, self.notes, self.rule)
+        if advanced.flag("restoreToOriginalReplicaCount"):
+            self.notes.to_do(
+                "turn off restoreToOriginalReplicaCount before you delete the ScaledObject,"
+                " or KEDA resets the replicas; deleting a WorkerScaler leaves them as they are"
+            )
+        return self._scaler(
+            {
+                "scaleTargetRef": target,
+                **self._triggers(given, workload),
+                **limits.convert(self._spec, self._annotations, self.notes, self.rule),
+                **({"dryRun": True} if dry_run else {}),
+            }
         )
-    if modifiers := given.child("scalingModifiers"):
-        modifiers.dismiss()
-        notes.dropped(
-            f"{modifiers.path}: its formula and target no longer apply; check tasksPerPod"
+
+    def of_job(self) -> Json:
+        workload = self._workload("ScaledJob", self._name, self._spec)
+        spec = self._triggers(self._spec.children("triggers"), workload)
+        spec |= scaled_jobs.settings(self._spec, spec.get("queues", []), self.notes, self.rule)
+        return self._scaler({"scaleTargetRef": {"kind": "Deployment", "name": self._name}, **spec})
+
+    def _workload(self, kind: str, name: str, owner: Fields) -> Workload:
+        container = owner.text("envSourceContainerName")
+        return Workload(self._inputs, kind, name, self._namespace, container)
+
+    def _triggers(self, given: list[Fields], workload: Workload) -> Json:
+        secret = f"{self._name}-redis"
+        return triggers.convert(
+            given, workload, self.notes, new_secret=secret, rule=self.rule, login=self.login
         )
+
+    def _scaler(self, spec: Json) -> Json:
+        meta = self._source.child("metadata")
+        labels = ownership.own_labels(meta, self.notes)
+        metadata = {"name": self._name, "namespace": self._namespace, "labels": labels}
+        metadata = {key: value for key, value in metadata.items() if value}
+        for root, model, data in (("metadata", _Names, metadata), ("spec", ScalerSpec, spec)):
+            try:
+                model.model_validate(data)
+            except ValidationError as error:
+                invalid = problems(error, root)
+                raise Unconvertible(f"the result would be invalid: {invalid}") from None
+        self._annotations.take(_LAST_APPLIED)
+        self._source.take("status")
+        annotations = list(self._annotations.unread())
+        meta.dismiss()  # the rest is the API server's
+        for path in (*self._source.unread(), *annotations):
+            self.notes.dropped(path)
+        kind = "WorkerScaler"
+        return {"apiVersion": API_VERSION, "kind": kind, "metadata": metadata, "spec": spec}

@@ -15,6 +15,7 @@ class Value:
     origin: str
     text: str | None = field(default=None, repr=False)
     secret: Json | None = None  # name and key
+    variable: str = field(default="", repr=False)  # tells apart values that the input doesn't show
 
 
 class Inputs:
@@ -60,7 +61,7 @@ class Workload:
 
     def variable(self, name: str, container: str = "") -> Value | None:
         """None if the workload is known not to set it."""
-        unknown = Value(f"a variable of {self.kind} {self.name}")
+        unknown = Value(f"a variable of {self.kind} {self.name}", variable=name)
         found = self._container(container or self.container)
         if not found:
             return unknown
@@ -69,9 +70,22 @@ class Workload:
                 return self._entry(entry, unknown)
         return self._from_sources(found.children("envFrom"), name)
 
+    def command(self) -> str:
+        """What its container runs, as far as the manifest says."""
+        found = self._container(self.container) or Fields(None)
+        parts = (found.take("command"), found.take("args"))
+        return " ".join(str(word) for part in parts if isinstance(part, list) for word in part)
+
+    def replicas(self) -> int | None:
+        count = self._spec().take("replicas")
+        return count if isinstance(count, int) and count >= 0 else None
+
+    def _spec(self) -> Fields:
+        spec = self.inputs.find(self.kind, self.name, self.namespace).child("spec")
+        return spec.child("jobTargetRef") if self.kind == "ScaledJob" else spec
+
     def _container(self, name: str) -> Fields | None:
-        found = self.inputs.find(self.kind, self.name, self.namespace)
-        containers = found.child("spec").child("template").child("spec").children("containers")
+        containers = self._spec().child("template").child("spec").children("containers")
         named = [item for item in containers if name in ("", item.text("name"))]
         if containers and not named:
             raise Unconvertible(f"{self.kind} {self.name} has no container {name}")
@@ -100,5 +114,5 @@ class Workload:
                 if not self.inputs.find(kind, owner, self.namespace):
                     unseen.append(value)
         if len(unseen) > 1:
-            return Value(" or ".join(value.origin for value in unseen))
+            return Value(" or ".join(value.origin for value in unseen), variable=name)
         return unseen[0] if unseen else None

@@ -1,44 +1,63 @@
-"""Bounds, HPA behavior, cooldown, fallback and pausing."""
+"""Bounds, HPA behavior, fallback and pausing."""
+
+import json
 
 from workerscaler.api.base import Json
 from workerscaler.api.scaler import DEFAULT_DOWN_WINDOW
+from workerscaler.keda import zero
 from workerscaler.keda.fields import Fields, Unconvertible
 from workerscaler.keda.notes import Notes
+from workerscaler.keda.rule import Rule
 
 _WINDOW = "stabilizationWindowSeconds"
-_LONGEST_WINDOW = 3600
+_FORCED = "autoscaling.keda.sh/force-activation"
 _PAUSED = "autoscaling.keda.sh/paused"
 
 
-def convert(spec: Fields, annotations: Fields, notes: Notes) -> Json:
-    least = spec.number("minReplicaCount", 0)
-    limits: Json = {"minReplicas": least, "maxReplicas": spec.number("maxReplicaCount", 100)}
-    if spec.text("idleReplicaCount"):
-        notes.dropped(f"idleReplicaCount: {least} pods now stay; minReplicas 0 scales to zero")
+def convert(spec: Fields, annotations: Fields, notes: Notes, rule: Rule | None = None) -> Json:
+    """`rule` has what the triggers said, and gets the bounds."""
+    rule = rule or Rule()
+    rule.least, rule.most = spec.number("minReplicaCount", 0), spec.number("maxReplicaCount", 100)
+    limits: Json = {"minReplicas": rule.least, "maxReplicas": rule.most}
     if spec.text("pollingInterval"):
         notes.dropped("pollingInterval: arrivals wake the scaler, beside the operator's own timer")
+    behavior = _behavior(spec, annotations, notes)
+    to_zero = zero.convert(spec, notes, rule)
+    if annotations.switch(_FORCED):
+        rule.forced, limits["minReplicas"], to_zero = True, max(rule.least, 1), {}
+        notes.changed(f"force-activation is now minReplicas {max(rule.least, 1)}, with no zero")
+    elif to_zero and any(annotations.switch(f"{_PAUSED}-scale-{way}") for way in ("in", "out")):
+        notes.to_do(
+            f"when the pause ends, add scaleToZero: {json.dumps(to_zero)}. It would overrule the"
+            " pause, so until then minReplicas and the scale-down window stand in for it"
+        )
+        to_zero = {}
+    elif not (behavior or rule.least) and to_zero == {"afterSeconds": DEFAULT_DOWN_WINDOW}:
+        to_zero = {}  # minReplicas 0 and the default window do just that
+    if rule.windows and (to_zero or "scaleUp" in behavior):
+        notes.changed(
+            "a schedule raises the replicas at once, whatever behavior.scaleUp says; with"
+            " scaleToZero, an idle workload goes to zero as it ends, and not a cooldown later"
+        )
     optional = {
-        "behavior": _behavior(spec, annotations, notes, to_zero=least == 0),
+        "scaleToZero": to_zero,
+        "behavior": behavior,
         "fallback": _fallback(spec.child("fallback"), notes),
-        "paused": _paused(annotations, notes),
     }
-    return limits | {key: value for key, value in optional.items() if value}
+    limits |= {key: value for key, value in optional.items() if value}
+    return limits | _pause(annotations, notes, rule)
 
 
-def _behavior(spec: Fields, annotations: Fields, notes: Notes, *, to_zero: bool) -> Json:
+def _behavior(spec: Fields, annotations: Fields, notes: Notes) -> Json:
     given = spec.child("advanced").child("horizontalPodAutoscalerConfig").child("behavior")
     up, down = _direction(given.child("scaleUp")), _direction(given.child("scaleDown"))
-    if "policies" not in up:
+    if "policies" in up:
+        notes.changed("the HPA's 10% tolerance no longer applies")
+    else:
         notes.changed(
             "the HPA's default limit on scaling up (4 pods or 100% in 15 s) and its 10% tolerance"
             " no longer apply"
         )
-    if to_zero and (up or down.keys() - {_WINDOW}):
-        notes.changed("behavior now also governs the steps from and to zero, which KEDA exempts")
-    if to_zero:
-        down |= _cooldown(spec.number("cooldownPeriod", 300), down.get(_WINDOW), notes)
-    elif spec.text("cooldownPeriod"):
-        notes.dropped("cooldownPeriod: it only delays scaling to zero, and minReplicas is above")
     for direction, word in ((up, "out"), (down, "in")):
         if annotations.switch(f"{_PAUSED}-scale-{word}"):
             direction["selectPolicy"] = "Disabled"
@@ -64,19 +83,6 @@ def _direction(given: Fields) -> Json:
     return direction
 
 
-def _cooldown(cooldown: int, window: int | None, notes: Notes) -> Json:
-    """KEDA has one delay for the last step, to zero, and the HPA another. We have one."""
-    if cooldown == (DEFAULT_DOWN_WINDOW if window is None else window):
-        return {}
-    if window is None:
-        window = min(cooldown, _LONGEST_WINDOW)
-    notes.changed(
-        f"cooldownPeriod of {cooldown} s delayed only the step to zero;"
-        f" one window of {window} s now delays every scale-down"
-    )
-    return {_WINDOW: window}
-
-
 def _fallback(given: Fields, notes: Notes) -> Json:
     if not given:
         return {}
@@ -93,12 +99,14 @@ def _fallback(given: Fields, notes: Notes) -> Json:
     return {"failureThreshold": threshold, "replicas": replicas}
 
 
-def _paused(annotations: Fields, notes: Notes) -> bool:
+def _pause(annotations: Fields, notes: Notes, rule: Rule) -> Json:
     paused = annotations.switch(_PAUSED)
-    if annotations.text(f"{_PAUSED}-replicas"):
-        count = annotations.number(f"{_PAUSED}-replicas", 0)
-        notes.changed(
-            f"paused-replicas is now paused: true, which doesn't set the count to {count}"
+    if not annotations.text(f"{_PAUSED}-replicas"):
+        return {"paused": True} if paused else {}
+    rule.held = annotations.number(f"{_PAUSED}-replicas", 0)
+    if rule.held > rule.most:
+        notes.no_equal(
+            f"paused-replicas is {rule.held}, and holdReplicas never passes maxReplicas:"
+            f" raise that from {rule.most}"
         )
-        return True
-    return paused
+    return {"holdReplicas": rule.held}

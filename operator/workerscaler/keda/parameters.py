@@ -1,5 +1,7 @@
 """A trigger's connection parameters, looked up in the order in which KEDA looks."""
 
+from dataclasses import replace
+
 from workerscaler.keda.fields import Fields
 from workerscaler.keda.inputs import Value, Workload
 from workerscaler.keda.notes import Notes
@@ -61,7 +63,9 @@ class Parameters:
         shared = kind == "ClusterTriggerAuthentication"
         namespace = "keda" if shared else workload.namespace
         for entry in spec.children("env"):
-            if value := workload.variable(entry.name("name"), entry.text("containerName")):
+            # With no containerName KEDA takes the first, whatever envSourceContainerName says.
+            source = replace(workload, container=entry.text("containerName"))
+            if value := source.variable(entry.name("name")):
                 self._auth[entry.name("parameter")] = value
         for store, key in (("ConfigMap", "configMapTargetRef"), ("Secret", "secretTargetRef")):
             for entry in spec.children(key):
@@ -74,7 +78,9 @@ class Parameters:
             for entry in spec.child(store).children("secrets"):
                 self._auth[entry.name("parameter")] = Value(spec.at(store))
             spec.child(store).dismiss()
-        if spec.child("podIdentity").text("provider", "none") != "none":
+        identity = spec.child("podIdentity")
+        identity.dismiss()
+        if identity.text("provider", "none") != "none":
             self._notes.to_do(f"{spec.at('podIdentity')} has no equal: log in with a password")
         for path in spec.unread():
-            self._notes.dropped(path)
+            self._notes.to_do(f"{path} is not carried over: check the login and TLS")
