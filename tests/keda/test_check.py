@@ -7,6 +7,8 @@ import pytest
 import rq
 import yaml
 
+from e2e.localcluster.certificates import Authority
+from e2e.localcluster.processes import free_port
 from e2e.localcluster.redis_topologies import RedisCluster, SentinelGroup
 from tests.keda.manifests import (
     AUTH,
@@ -123,6 +125,26 @@ def test_the_login_comes_from_the_input_or_from_flags(check, start_redis):
     ):
         assert code == 1
         assert cause in text
+
+
+def test_through_a_forwarded_port_tls_still_verifies_the_triggers_host(
+    check, start_redis, tmp_path
+):
+    authority, port = Authority(tmp_path), free_port()
+    server = start_redis(*authority.redis_settings(port, hosts=["r.shop"]))
+    server.client().rpush("jobs", *range(6))
+    login = authentication(ca="ca.crt"), secret(**{"ca.crt": authority.certificate.read_text()})
+    flags = ["--check", "--url", f"redis://127.0.0.1:{port}"]
+
+    def through(address):
+        return check(
+            scaled(listed(auth=AUTH, address=address, enableTLS="true")), *login, flags=flags
+        )
+
+    assert row(through("r.shop:6379")[1], "replicas") == ["2", "2"]
+    code, text = through("other.shop:6379")
+    assert code == 1
+    assert "certificate" in text
 
 
 def test_a_server_that_does_not_answer_fails_the_check_and_not_the_import(check, silent_port):

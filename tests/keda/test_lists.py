@@ -95,3 +95,9 @@ def test_a_key_that_no_library_type_would_read_stays_a_list(key, kind):
 )
 def test_the_keys_of_one_queue_count_once(keys, queues):
     assert imported(*keys)[0] == queues
+
+
+def test_a_list_of_running_jobs_gets_a_hint():
+    queues, notes = imported("jobs", "jobs:processing")
+    assert queues == [("list", "jobs"), ("list", "jobs:processing")]
+    assert "hint: if 'jobs:processing' holds running jobs" in notes

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.keda.manifests import PAUSED, convert, hpa, listed, scaled
+from tests.keda.manifests import PAUSED, convert, cron, hpa, listed, scaled
 from workerscaler.api.scaler import ScalerSpec
 from workerscaler.keda.convert import convert_all
 from workerscaler.policy.decide import History, decide
@@ -15,7 +15,9 @@ def replay(source, replicas, *steps):
     """The replicas after each step, which is a time and a backlog."""
     spec, history, seen = ScalerSpec.model_validate(convert(source)[0]), History(), []
     for now, backlog in steps:
-        decision, history = decide(spec, Observation(replicas, Load(backlog, 0)), history, now)
+        decision, history = decide(
+            spec, Observation(replicas, Load(backlog, 0), calendar=now), history, now
+        )
         seen.append(replicas := decision.replicas)
     return seen
 
@@ -46,6 +48,12 @@ def test_a_pause_of_one_way_governs_them(way, replicas, backlog):
     source = scaled(ABOVE_THREE, annotations={f"{PAUSED}-scale-{way}": "true"})
     assert replay(source, replicas, (0, backlog), (9000, backlog)) == [replicas, replicas]
     assert "to do: when the pause ends, add scaleToZero" in convert(source)[1]
+
+
+def test_the_cooldown_does_not_follow_a_schedule_and_a_note_says_so():
+    source = scaled(listed(), cron("0 0 * * *", "0 1 * * *", timezone="UTC"), cooldownPeriod=600)
+    assert replay(source, 0, (0, 0), (3599, 0), (3600, 0)) == [4, 4, 0]
+    assert "not a cooldown later" in convert(source)[1]
 
 
 def test_forced_activation_keeps_a_pod():

@@ -30,6 +30,7 @@ _COMMANDS = {
 }
 _CELERY_QUEUES = re.compile(r"""\s(?:-Q|--queues)[\s=]*["']?([^\s"']+)""")
 _CELERY_STEPS, _CELERY_HELD = {0, 3, 6, 9}, ("unacked", "unacked_index")
+_IN_PROGRESS = re.compile(r"processing|in[-_]?(progress|flight)", re.IGNORECASE)
 _BULL_KEYS = ("wait", "active", "delayed", "paused", "prioritized", "priority")
 
 
@@ -48,6 +49,11 @@ def queues_for(
         if owner is None:
             entries[key] = {"type": "list", "name": key}
             _hint(key, command, queues, notes)
+            if len(owners) > 1 and _IN_PROGRESS.search(key):
+                notes.hint(
+                    f"if {key!r} holds running jobs, make it the processing of their list, and not"
+                    " a queue: they then count as held, and busy pods can be kept"
+                )
             continue
         its_keys = [each for each in owners if owners[each] == owner]
         entries[key] = _entry(owner, its_keys)
