@@ -63,7 +63,7 @@ async def check(outcome: Outcome, flags: Flags) -> Checked:
     for source, reading in zip(spec.sources, readings, strict=True):
         rows.append((reading.label, _keda_counts(source, rule, values), _our_counts(reading)))
     keda, ours = _keda_replicas(rule, values, now), _our_replicas(spec, readings, rule.current, now)
-    if spec.paused and spec.hold_replicas is None:
+    if spec.paused:
         keda = ours = "paused"
     rows.append(("replicas", keda, ours))
     heading = (
