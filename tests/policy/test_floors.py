@@ -69,6 +69,15 @@ def test_writes_to_a_queue_that_hides_its_running_jobs_keep_it_awake(make):
     assert [scaler.see(0, at).replicas for at in (109, 110)] == [1, 0]
 
 
+@pytest.mark.parametrize(("fields", "replicas"), [({}, 1), ({"scaleToZero": ZERO}, 0)])
+def test_quick_reads_that_skip_part_of_the_count_restart_no_wait(make, fields, replicas):
+    scaler = make(20, **fields)
+    for at in range(0, 320, 10):
+        scaler.see(0, at)
+        scaler.see(Load(0, 0, lower_bound=True), at + 5, up_only=True)
+    assert scaler.replicas == replicas
+
+
 def test_a_pod_that_holds_work_is_never_taken_to_zero(make):
     scaler = make(1, scaleToZero={"afterSeconds": 0})
     assert scaler.see(0, busy=1).replicas == 1

@@ -137,7 +137,8 @@ def _size(
     current = observation.replicas
     if rates and rates.hung_for and 0 < current < pods:
         decision.move("NoProgress", current, f"held at {current} because no task completes")
-    if load.lower_bound and decision.replicas < current:
+    # An arrival's quick read never scales down, and its hold must not restart the window.
+    if load.lower_bound and not observation.up_only and decision.replicas < current:
         why = "Redis has become a replica" if load.demoted else "counting stopped early"
         decision.move("LowerBound", current, f"held at {current} because {why}")
     return history

@@ -27,7 +27,9 @@ def quiet_after(
 ) -> Quiet | None:
     """What could not be counted in full is not known to be quiet."""
     load = observation.load
-    if not settings or not load or load.lower_bound or load.backlog > settings.activation_backlog:
+    if not settings or not load or load.backlog > settings.activation_backlog:
+        return None
+    if load.lower_bound and not observation.up_only:  # an arrival's quick read skips by design
         return None
     if not observation.replicas:
         return Quiet(-math.inf, load.added)
