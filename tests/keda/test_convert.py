@@ -432,3 +432,36 @@ def test_a_value_of_any_type_in_any_place_neither_crashes_nor_leaks(data, junk):
     node, key = spots[data.draw(st.integers(0, len(spots) - 1))]
     node[key] = junk
     assert PASSWORD not in repr(list(convert_all(objects)))
+
+
+@pytest.mark.parametrize(
+    ("metadata", "note"),
+    [
+        ({"port": "1"}, "dropped: the port from spec.triggers[0].metadata.port"),
+        ({"hostFromEnv": "H"}, "dropped: the host from a variable"),
+        ({"hostFromEnv": "H", "portFromEnv": "P"}, "dropped: every address but the first"),
+    ],
+)
+def test_beside_an_address_a_host_or_a_port_does_not_count(metadata, note):
+    spec, notes = convert(scaled(listed(**metadata)))
+    assert spec["redis"] == {"url": "redis://r.shop:6379/0"}
+    assert note in notes
+
+
+@pytest.mark.parametrize("key", ["port", "portFromEnv"])
+def test_two_ports_of_a_host_that_the_input_does_not_show_are_two_servers(key):
+    def on(*ports):
+        given = [listed(address=None, hostFromEnv="H", **{key: port}) for port in ports]
+        return convert(scaled(*given))
+
+    assert on("1", "1")[0]
+    assert "reads one Redis" in on("1", "2")[1]
+
+
+def test_an_address_may_be_in_an_authentication_that_the_input_lacks():
+    spec, notes = convert(scaled(listed(address=None, auth=AUTH)))
+    assert spec["redis"]["urlSecretRef"] == {"name": "orders-redis", "key": "url"}
+    assert "to do: the address comes from TriggerAuthentication auth" in notes
+    spec, notes = convert(scaled(listed(kind="redis-sentinel", auth=AUTH)))
+    assert spec is None
+    assert "the master's name comes from TriggerAuthentication auth" in notes

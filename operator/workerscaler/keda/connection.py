@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from workerscaler.api.base import Json
 from workerscaler.keda.fields import Unconvertible
@@ -29,7 +30,17 @@ class _Unseen(Unconvertible):
             f"the {what} comes from {value.origin}, and the input doesn't show its value:"
             " add the object that holds it and import again"
         )
-        self.value = value
+
+
+class _Place(NamedTuple):
+    """Each may be a list."""
+
+    address: Value | None
+    host: Value | None
+    port: Value | None
+
+    def identity(self) -> tuple[str, ...]:
+        return tuple(each.text or f"{each.origin} {each.variable}" for each in self if each)
 
 
 @dataclass
@@ -37,7 +48,7 @@ class Login:
     """What the input shows of the Secrets that a scaler names. Only `--check` uses the values."""
 
     secrets: dict[str, dict[str, bytes]] = field(default_factory=dict, repr=False)
-    unseen_addresses: set[tuple[str, str]] = field(default_factory=set, repr=False)
+    unseen_addresses: set[tuple[str, ...]] = field(default_factory=set, repr=False)
     unseen_url: str = ""  # its scheme and database, around a stand-in for the address
 
     def remember(self, name: str, key: str, value: Value) -> None:
@@ -60,7 +71,7 @@ class Connection:
         elif mode == "sentinel":
             redis = {"sentinel": self._sentinel(database)}
         else:
-            redis = {"cluster": {"addresses": self._addresses()}}
+            redis = {"cluster": {"addresses": self._addresses(self._place())}}
             if database:
                 self.notes.dropped("databaseIndex: a Cluster has only database 0")
         redis |= self._username("username", "redis.username")
@@ -71,23 +82,28 @@ class Connection:
         return redis
 
     def _standalone(self, database: int, scheme: str) -> Json:
+        place = self._place()
+        # A host comes after the address, so the input need not show it.
+        unused = place.address and any(each and each.text is None for each in place[1:])
+        if unused:
+            place = _Place(place.address, None, None)
         try:
-            first, *others = self._addresses()
+            first, *others = self._addresses(place)
         except _Unseen as unseen:
             url = f"{scheme}://HOST:PORT/{database}"
             self.login.unseen_url = url.replace("HOST:PORT", "unknown.invalid")
-            self.login.unseen_addresses.add((f"{unseen.value.origin} {url}", unseen.value.variable))
+            self.login.unseen_addresses.add((url, *place.identity()))
             self.notes.to_do(f"{unseen}, or put {url} in key url of a Secret {self.new_secret}")
             return {"urlSecretRef": {"name": self.new_secret, "key": "url"}}
-        if others:
+        if others or unused:
             self.notes.dropped("every address but the first, which is the one that KEDA uses")
         return {"url": f"{scheme}://{first}/{database}"}
 
     def _sentinel(self, database: int) -> Json:
-        if not (master := self.parameters.get("sentinelMaster")):
+        if not (master := self.parameters.get("sentinelMaster") or self.parameters.unseen_auth):
             raise Unconvertible("sentinelMaster is missing")
         return {
-            "addresses": self._addresses(),
+            "addresses": self._addresses(self._place()),
             "masterName": self._text("master's name", master),
             "database": database,
             **self._username("sentinelUsername", "redis.sentinel.username"),
@@ -105,11 +121,19 @@ class Connection:
         parts = self._text(what, value).split(",") if value else []
         return [part.strip() for part in parts if part.strip()]
 
-    def _addresses(self) -> list[str]:
+    def _place(self) -> _Place:
         get = self.parameters.get
         whole, host, port = get("address", "addresses"), get("host", "hosts"), get("port", "ports")
-        addresses = self._list("address", whole)
-        hosts, ports = self._list("host", host), self._list("port", port)
+        if host and port:
+            return _Place(whole, host, port)
+        for what, value in (("host", host), ("port", port)):
+            if whole and value:
+                self.notes.dropped(f"the {what} from {value.origin}: KEDA takes {whole.origin}")
+        return _Place(whole or self.parameters.unseen_auth, None, None)
+
+    def _addresses(self, place: _Place) -> list[str]:
+        addresses = self._list("address", place.address)
+        hosts, ports = self._list("host", place.host), self._list("port", place.port)
         if len(hosts) != len(ports):
             raise Unconvertible("hosts and ports must be lists of the same length")
         for name, number in zip(hosts, ports, strict=True):

@@ -15,6 +15,7 @@ class Parameters:
         self.metadata = trigger.child("metadata")
         self._workload, self._notes = workload, notes
         self._auth: dict[str, Value] = {}
+        self.unseen_auth: Value | None = None  # one that the input lacks may set anything
         if ref := trigger.child("authenticationRef"):
             self._authenticate(ref.text("kind", "TriggerAuthentication"), ref.name("name"))
 
@@ -57,7 +58,7 @@ class Parameters:
         found = workload.inputs.find(kind, name, workload.namespace)
         if not found:
             self._notes.to_do(f"add {kind} {name} to the input: it may set TLS or a username")
-            self._auth["password"] = Value(f"{kind} {name}")
+            self._auth["password"] = self.unseen_auth = Value(f"{kind} {name}")
             return
         spec = found.child("spec")
         shared = kind == "ClusterTriggerAuthentication"
