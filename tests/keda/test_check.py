@@ -127,14 +127,15 @@ def test_the_login_comes_from_the_input_or_from_flags(check, start_redis):
         assert cause in text
 
 
+@pytest.mark.parametrize("scheme", ["redis", "rediss"])
 def test_through_a_forwarded_port_tls_still_verifies_the_triggers_host(
-    check, start_redis, tmp_path
+    check, start_redis, tmp_path, scheme
 ):
     authority, port = Authority(tmp_path), free_port()
     server = start_redis(*authority.redis_settings(port, hosts=["r.shop"]))
     server.client().rpush("jobs", *range(6))
     login = authentication(ca="ca.crt"), secret(**{"ca.crt": authority.certificate.read_text()})
-    flags = ["--check", "--url", f"redis://127.0.0.1:{port}"]
+    flags = ["--check", "--url", f"{scheme}://127.0.0.1:{port}"]
 
     def through(address):
         return check(
@@ -145,6 +146,8 @@ def test_through_a_forwarded_port_tls_still_verifies_the_triggers_host(
     code, text = through("other.shop:6379")
     assert code == 1
     assert "certificate" in text
+    flags += ["--tls-server-name", "r.shop"]
+    assert row(through("other.shop:6379")[1], "replicas") == ["2", "2"]
 
 
 def test_a_server_that_does_not_answer_fails_the_check_and_not_the_import(check, silent_port):

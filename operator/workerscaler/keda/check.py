@@ -1,5 +1,6 @@
 """One read of a converted scaler's queues, and the replicas that each side would then settle on."""
 
+import ipaddress
 import time
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from workerscaler.policy.observation import Load, Observation
 from workerscaler.queues.kinds import read_queue, readers_for
 from workerscaler.queues.reader import QueueReading, Request
 from workerscaler.redis.credentials import endpoint_of
-from workerscaler.redis.endpoint import Endpoint
+from workerscaler.redis.endpoint import Endpoint, TlsFiles
 from workerscaler.redis.failures import ReadError
 from workerscaler.redis.lane import Network
 from workerscaler.redis.server import Server
@@ -86,18 +87,19 @@ def _endpoint(redis: RedisSpec, namespace: str, login: Login, flags: Endpoint) -
             secrets.setdefault(ref.name, {})[ref.key] = stand_in
         elif ref and ref.key not in secrets.get(ref.name, {}):
             raise _not_shown(f"key {ref.key} of Secret {ref.name}", flag)
-    if redis.tls and (name := redis.tls.secret_name):
-        if flags.tls:
-            redis = redis.model_copy(update={"tls": None})
-        elif name not in secrets:
+    if redis.tls and (name := redis.tls.secret_name) and name not in secrets:
+        if not flags.tls:
             raise _not_shown(f"Secret {name}", "--tls-ca")
+        without_files = redis.tls.model_copy(update={"secret_name": None})
+        redis = redis.model_copy(update={"tls": without_files})
     own = endpoint_of(redis, namespace, secrets)
-    own = replace(own, username=flags.username or own.username, tls=flags.tls or own.tls)
+    triggers_use_tls, tls = bool(own.tls), _tls(own.tls, flags.tls)
+    own = replace(own, username=flags.username or own.username, tls=tls)
     if not flags.addresses:
         return own
-    tls = own.tls
-    if tls and not flags.tls and not redis.url_secret_ref:
-        tls = replace(tls, server_name=own.addresses[0].host)  # as through a forwarded port
+    forwarded = not flags.tls or _is_local(flags.addresses[0].host)
+    if tls and triggers_use_tls and forwarded and not (tls.server_name or redis.url_secret_ref):
+        tls = replace(tls, server_name=own.addresses[0].host)
     return replace(
         flags,
         database=flags.database or own.database,
@@ -107,6 +109,27 @@ def _endpoint(redis: RedisSpec, namespace: str, login: Login, flags: Endpoint) -
         sentinel_password=flags.sentinel_password or own.sentinel_password,
         tls=tls,
     )
+
+
+def _tls(own: TlsFiles | None, flags: TlsFiles | None) -> TlsFiles | None:
+    """A flag replaces only its own part, so a bare rediss:// keeps the trigger's files."""
+    if not (own and flags):
+        return own or flags
+    client = flags if flags.certificate else own
+    return replace(
+        flags,
+        ca=flags.ca or own.ca,
+        certificate=client.certificate,
+        key=client.key,
+        verify=flags.verify and own.verify,
+    )
+
+
+def _is_local(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def _not_shown(what: str, flag: str) -> ReadError:
