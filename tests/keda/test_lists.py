@@ -101,3 +101,17 @@ def test_a_list_of_running_jobs_gets_a_hint():
     queues, notes = imported("jobs", "jobs:processing")
     assert queues == [("list", "jobs"), ("list", "jobs:processing")]
     assert "hint: if 'jobs:processing' holds running jobs" in notes
+
+
+def test_a_list_whose_running_jobs_only_unacked_counted_is_a_to_do():
+    assert "to do: 'unacked' also counted" in imported("celery", "mail", "unacked")[1]
+    assert "to do:" not in imported("celery", "unacked")[1]
+    assert "to do:" not in imported("celery", "mail")[1]
+
+
+@pytest.mark.parametrize("key", ["bull:video:waiting", "bull:video"])
+def test_a_key_that_bull_never_writes_gets_a_hint(key):
+    queues, notes = imported(key)
+    assert queues == [("list", key)]
+    assert "has no such key" in notes
+    assert "{type: bullmq, name: video}" in notes

@@ -32,6 +32,7 @@ _CELERY_QUEUES = re.compile(r"""\s(?:-Q|--queues)[\s=]*["']?([^\s"']+)""")
 _CELERY_STEPS, _CELERY_HELD = {0, 3, 6, 9}, ("unacked", "unacked_index")
 _IN_PROGRESS = re.compile(r"processing|in[-_]?(progress|flight)", re.IGNORECASE)
 _BULL_KEYS = ("wait", "active", "delayed", "paused", "prioritized", "priority")
+_NOT_OF_BULL = re.compile(r"bull:([^:]+)(?::waiting)?")  # common guesses at the wait list
 
 
 def queues_for(
@@ -60,6 +61,13 @@ def queues_for(
         notes.changed(
             f"KEDA took the size of {' and of '.join(map(repr, its_keys))};"
             f" {owner} counts {_COUNTS[owner.type]}"
+        )
+    absorbed = [key for key in _CELERY_HELD if owners.get(key)]
+    plain = [key for key, owner in owners.items() if owner is None]
+    if absorbed and plain:
+        notes.to_do(
+            f"{absorbed[0]!r} also counted the running jobs of Celery's other queues, and a list"
+            f" doesn't: give the type celery to any of them in {', '.join(map(repr, plain))}"
         )
     return entries
 
@@ -100,6 +108,12 @@ def _entry(queue: Lookalike, keys: list[str]) -> Json:
 
 
 def _hint(key: str, command: str, queues: list[Lookalike], notes: Notes) -> None:
+    if guess := _NOT_OF_BULL.fullmatch(key):
+        notes.hint(
+            f"{key!r} stays a list, but a queue of Bull or BullMQ has no such key, so it may always"
+            f" read 0, as in KEDA. {entry_text(type='bullmq', name=guess[1])} counts {_BULL}"
+        )
+        return
     like = lookalike(key)
     if like and not like.certain:
         library, entry = like.type, str(like)
