@@ -1,6 +1,6 @@
 # The lab on the local cluster, whose Redis is a process on a port that is chosen at each start.
 resources:
-  - ../../manifests/lab
+  - ../../../manifests/lab
 patches:
   - patch: |
       apiVersion: v1
