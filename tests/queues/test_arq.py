@@ -45,3 +45,15 @@ async def test_the_cost_does_not_grow_with_the_queue(redis_server, connect):
     for key in client.scan_iter("arq:*"):  # as a proxy that adds a prefix would keep them
         client.rename(key, f"shop:{key}")
     assert await Probe(probe.server, "arq", prefix="shop:").counts() == (100_000, 2)
+
+
+async def test_a_job_that_runs_far_behind_waiting_ones_keeps_the_pods(redis_server, connect):
+    client, probe = redis_server.client(), Probe(connect(redis_server.url), "arq")
+    with producer("arq", redis_server.url) as arq:
+        arq.add(-5), arq.call("take", 1)
+        for _ in range(PAGE + 50):
+            arq.add(-60)
+        reading = await probe.read()
+        assert (reading.lag, reading.pending) == (PAGE + 51, 0) and reading.anonymous
+    client.delete(*client.keys("arq:in-progress:*"))
+    assert not (await probe.read(exact=True)).anonymous

@@ -12,9 +12,16 @@ from kombu import Exchange, Queue
 
 from e2e.localcluster.processes import wait_for
 from tests.queues.python_queues import MIB, WEEK, Probe, producer, workers
+from tests.queues.sources import reasons
+from workerscaler.queues import celery_unacked
 from workerscaler.queues.celery_lists import eta_of
 from workerscaler.queues.job_times import decoded
 from workerscaler.redis.lane import Network
+
+
+@pytest.fixture(autouse=True)
+def no_rest(monkeypatch):
+    monkeypatch.setattr(celery_unacked, "REST", 0)
 
 
 @pytest.fixture
@@ -225,6 +232,58 @@ async def test_a_large_shared_hash_is_read_once(redis_server, celery, channel, p
     # More fall due than were remembered.
     assert (await probe.read(after=WEEK)).lower_bound
     assert (await probe.catch_up(client, after=WEEK))[0].pending == 5003
+
+
+async def test_many_queues_fetch_each_held_job_once(redis_server, celery, probe):
+    client, glob = redis_server.client(), Probe(probe.server, "celery", "t*", glob=True)
+    for number in range(250):
+        celery.add(queue=f"t{number}")
+        client.delete(f"t{number}")
+    foreign, ours = sample(celery, client, queue="other"), sample(celery, client, queue="t7")
+    for _ in range(2):
+        client.delete("unacked", "unacked_index")
+        pad_unacked(client, foreign, 1000, time.time() - 5)
+        pad_unacked(client, ours, 2, time.time() - 5)
+        reading, _, sent = await glob.cost(client)
+        assert (reading.pending, reading.lower_bound) == (2, False) and sent < 2 * MIB
+
+    reading, _, sent = await Probe(probe.server, "celery", "other").cost(client)
+    assert (reading.pending, reading.lower_bound) == (1000, False) and sent < 100_000
+
+
+async def test_a_queue_that_the_map_had_no_room_for_leaves_the_others_exact(
+    redis_server, celery, probe, monkeypatch
+):
+    monkeypatch.setattr(celery_unacked, "MOST_MAPPED", 100)
+    client, late = redis_server.client(), Probe(probe.server, "celery", "other")
+    pad_unacked(client, sample(celery, client, queue="other"), 6000, time.time() - 3000)
+    await probe.catch_up(client)
+    assert (await late.read()).lower_bound
+    assert await probe.counts() == (0, 0)
+    assert (await late.catch_up(client))[0].pending == 6000
+
+
+async def test_a_walk_that_cannot_catch_up_says_so(redis_server, celery, probe):
+    client, hinted = redis_server.client(), []
+    large = sample(celery, client, queue="other", padding="x" * 64_000)
+    for _ in range(3):
+        client.delete("unacked", "unacked_index")
+        pad_unacked(client, large, 80, time.time() - 5)
+        assert (reading := await probe.read()).lower_bound
+        hinted.append("HeldJobsUnread" in reasons(reading))
+    assert hinted == [False, False, True]
+    reading, _ = await probe.catch_up(client)
+    assert "HeldJobsUnread" not in reasons(reading)
+
+
+async def test_the_queues_of_a_server_have_one_allowance(redis_server, celery, probe, monkeypatch):
+    monkeypatch.setattr(celery_unacked, "REST", 3600)
+    client = redis_server.client()
+    pad_unacked(client, sample(celery, client, padding="x" * 64_000), 200, time.time() - 5)
+    assert (await probe.cost(client))[2] > MIB
+    reading, _, sent = await Probe(probe.server, "celery", "other").cost(client)
+    assert reading.lower_bound and sent < 1000
+    assert await probe.counts(exact=True) == (0, 200)
 
 
 async def test_a_worker_with_a_slow_clock_is_not_missed(redis_server, celery, probe):

@@ -91,8 +91,10 @@ async def test_a_real_worker_runs_what_is_due_and_its_later_jobs_count_nowhere(
     assert (running.lag, running.pending) == (0, 1) and running.anonymous
 
     dead = await probe.read(after=120, ignore_after=3600)
-    assert (dead.lag, dead.pending, dead.ignored, dead.anonymous) == (0, 1, 0, None)
-    assert (await probe.read(after=7200, ignore_after=3600)).ignored == 1
+    # A live worker whose prefetches are full is just as silent.
+    assert (dead.lag, dead.pending, dead.ignored) == (0, 1, 0) and dead.anonymous
+    ignored = await probe.read(after=7200, ignore_after=3600)
+    assert (ignored.ignored, ignored.anonymous) == (1, None)
     assert await probe.counts(after=WEEK) == (1, 1)
 
 
@@ -118,6 +120,43 @@ async def test_many_delayed_messages_are_read_once(redis_server, library, probe)
     assert reading.lag == 100_002 and sent < MIB
     assert (await probe.read(after=WEEK)).lower_bound  # more fall due than were remembered
     assert await probe.counts(after=WEEK, exact=True) == (130_004, 0)
+
+
+def pad_delayed(library, client, count, delay):
+    """Copies of one real message."""
+    script = """
+        for i = 2, ARGV[3] do
+            redis.call('HSET', KEYS[1] .. '.msgs', ARGV[1] .. i, ARGV[2])
+            redis.call('RPUSH', KEYS[1], ARGV[1] .. i)
+        end
+    """
+    message = library.add(delay=delay)
+    client.eval(script, 1, "dramatiq:jobs.DQ", message.message_id, message.encode(), count)
+
+
+@pytest.mark.parametrize("later", [600, 7000, 12_000])
+async def test_a_burst_of_delayed_messages_is_counted_or_is_a_lower_bound(
+    redis_server, library, probe, later
+):
+    client = redis_server.client()
+    pad_delayed(library, client, 20_000, WEEK)
+    await probe.catch_up(client)
+    pad_delayed(library, client, 50, -5), pad_delayed(library, client, later, WEEK)
+    assert (await probe.read(quick=True)).lower_bound
+    reading, before = await probe.catch_up(client)
+    assert reading.lag == 50 and bool(before) == (later > 5000)
+
+
+async def test_steady_traffic_beside_many_delayed_messages_stays_exact(
+    redis_server, library, probe
+):
+    client = redis_server.client()
+    pad_delayed(library, client, 20_000, WEEK)
+    await probe.catch_up(client)
+    for round_ in range(1, 7):
+        pad_delayed(library, client, 3, -5), pad_delayed(library, client, 40, WEEK)
+        assert len(library.broker.do_fetch("jobs.DQ", 43 * (round_ % 3))) == 43 * (round_ % 3)
+        assert await probe.counts(quick=round_ % 2 == 0) == (3 * round_, 0)
 
 
 async def test_messages_that_cannot_be_read_count(redis_server, connect, library):

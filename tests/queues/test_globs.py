@@ -137,6 +137,36 @@ async def test_many_keys_take_several_reads_and_are_a_lower_bound_until_then(
     assert (reading.lag, reading.lower_bound) == (30, False)
 
 
+@pytest.mark.parametrize("entry", [LISTS | {"name": "q", "glob": False}, STREAMS])
+async def test_a_slow_search_keeps_all_pods_until_a_pass_has_found_nothing_new(
+    redis_server, connect, few_pages, fill, entry
+):
+    client, plain = redis_server.client(), "type" in entry
+    pad(client, 22_000, "SET", "cache:#", 1)
+    source = Sources(
+        connect(redis_server.url), entry | {"processing": "busy:*"} if plain else entry
+    )
+
+    async def settle():
+        for reads in range(1, 20):
+            if not (reading := await source.read()).anonymous:
+                return reading, reads
+        raise AssertionError("no pod could ever be removed")
+
+    await settle()
+    await source.read(), await source.read()  # so that some land behind the cursor
+    for n in range(40):
+        if plain:
+            client.rpush(f"busy:web-{n}", 1)
+        else:
+            fill(client, 1, 1, stream=f"s:{n}")
+    reading, _ = await settle()
+    assert (reading.pending, reading.lower_bound) == (40, False)
+    if plain:  # a job that an idle worker takes at once shows only as an arrival
+        await source.read(), await source.read(quick=True)
+        assert (await settle())[1] > 5
+
+
 async def test_scalers_of_one_server_share_a_pass_and_an_allowance(
     redis_server, connect, monkeypatch
 ):

@@ -206,6 +206,29 @@ async def test_the_key_forms_lead_to_the_queue_and_to_no_other(redis_server, con
         assert names() == {probe.ref.name}
 
 
+@pytest.mark.parametrize("kind", KINDS)
+async def test_a_glob_adds_up_its_matches_and_no_other_queue(redis_server, connect, kind):
+    url, client = redis_server.url, redis_server.client()
+    probe = Probe(connect(read_only(redis_server)), kind, "m-*", glob=True)
+
+    def add(queue, *delays):
+        with producer(kind, url, **{"queue": queue} if kind == "rq" else {}) as library:
+            if kind == "dramatiq":
+                library.actor.queue_name = queue
+            for delay in delays:
+                library.add(delay=delay, **{"queue": queue} if kind == "celery" else {})
+        if kind == "arq":  # a queue is nothing but this key
+            client.rename("arq:queue", queue)
+
+    add("other", None, -5)
+    assert (await probe.read(exact=True)).state.reason == "NoMatches"
+    add("m-1", None, None), add("m-2", -5), add("m-3", WEEK)
+    reading = await probe.read(exact=True)
+    assert (reading.lag, reading.pending, reading.lower_bound, reading.state) == (3, 0, False, None)
+    assert reading.due_at == pytest.approx(time.time() + WEEK, abs=300)
+    assert await probe.counts(after=WEEK + 1) == (4, 0)
+
+
 @pytest.mark.parametrize(
     ("kind", "key"),
     [*zip(KINDS, ("jobs", "rq:queue:jobs", "dramatiq:jobs", "arq:queue"), strict=True)],

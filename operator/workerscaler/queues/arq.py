@@ -54,6 +54,8 @@ class ArqReader:
     async def find_holders(self, server: Server, reading: QueueReading, request: Request) -> None:
         if reading.pending:
             reading.anonymous = "arq does not record which host runs a job"
+        elif reading.traceless:
+            reading.anonymous = f"not all due jobs of {reading.label} were checked, so one may run"
 
     def watches(self, reading: QueueReading) -> Sequence[Watch]:
         return [KeyWatch(("ZCARD", self._prefix + self._name), self._size)]

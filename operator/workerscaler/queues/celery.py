@@ -26,6 +26,11 @@ _EARLY_ACK = Hint(
     " task_acks_late = True, best with worker_prefetch_multiplier = 1; Redis does not show"
     " whether these are set, and if they are there is nothing to do",
 )
+_LAGGING = Hint(
+    "HeldJobsUnread",
+    "Celery's workers, of all queues together, hold more new jobs than one read can fetch, so the"
+    " count is a lower bound and nothing scales down",
+)
 _NO_QUEUE = re.compile(
     r"unacked(_index|_mutex)?$|_kombu\.|celery-(task|taskset)-meta-|chord-unlock-|celeryev(\.|$)"
     r"|.*\.pidbox$"
@@ -65,8 +70,9 @@ class CeleryReader:
         lists = await self._waiting(server, request)
         # Jobs may have left the lists while those were read.
         if unacked or lists:
-            self._unacked = self._unacked or UnackedCounter(self._names)
-            held = await self._unacked.count(server, unacked, request)
+            if self._unacked is None or self._unacked.server is not server:
+                self._unacked = UnackedCounter(server, self._names)
+            held = await self._unacked.count(unacked, request)
         else:
             self._unacked, held = None, Held([])
         ignore_before = request.now - (request.ignore_after or math.inf)
@@ -78,7 +84,7 @@ class CeleryReader:
             ignored=sum(since < ignore_before for since in held.since),
             lower_bound=not all(part.complete for part in parts),
             due_at=finite(min(part.due_at for part in parts)),
-            hints=[_EARLY_ACK],
+            hints=[_EARLY_ACK, _LAGGING] if held.lagging else [_EARLY_ACK],
             progress=tuple(lengths),
             traceless=True,
         )

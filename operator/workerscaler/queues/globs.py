@@ -83,6 +83,8 @@ class GlobReader:
         self._add_up(reading)
         if self._unread or any(part.pending for _, part in parts[asked:]):
             reading.anonymous = f"not all of the {self._label} could be read"
+        elif not (reading.anonymous or self._search.settled):
+            reading.anonymous = f"the search for new {self._label} is still under way"
         reading.traceless |= asked < len(parts) or not self._search.complete
         self._parts = {queue: self._parts[queue] for queue in self._watched if queue in self._parts}
 
@@ -95,6 +97,8 @@ class GlobReader:
     def _in_order(self) -> list[_Queue]:
         """After the watched ones, those that have waited longest, so that each gets its turn."""
         now, queues = time.monotonic(), self._queues
+        if self._search.names.keys() - queues.keys():
+            self._search.note_activity()
         self._known.refresh([*self._search.names, *(q.name for q in queues.values() if q.busy)])
         self._queues = {
             name: queues.get(name)

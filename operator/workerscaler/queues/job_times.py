@@ -84,7 +84,7 @@ async def jobs_of(
 class DueTimes:
     """When the jobs of a hash fall due. Only the soonest are kept, until a pass finds the rest."""
 
-    __slots__ = ("_horizon", "_last_horizon", "_times")
+    __slots__ = ("__weakref__", "_horizon", "_last_horizon", "_times")
 
     def __init__(self) -> None:
         self._times: dict[bytes, float] = {}

@@ -4,6 +4,9 @@ SCAN has to walk all of a server's keys, whatever it looks for. So all searches 
 one pass, which whoever is reading moves on by some pages, and all draw on one allowance of pages.
 A search is `complete` once a pass that began after it joined has ended. From then on it knows of
 every key that is older than the last pass. Among a few thousand keys a pass takes one read.
+
+Where it takes several, a key that is new may be anywhere behind the cursor. Such a search is
+`settled` only as a pass ends during which its user saw no sign that one might have been made.
 """
 
 import asyncio
@@ -54,10 +57,22 @@ class Search:
         self._overflows = self._overflowed = False  # in this pass, and in the last
         self._pass_began = self._looked_at = -math.inf
         self._pass_took = 0.0
+        self._active_at = self._reported_pass = -math.inf
+        self._pass_is_new = False  # it has ended since the update before the last
 
     @property
     def complete(self) -> bool:
         return self._pass_began > -math.inf and not (self._overflows or self._overflowed)
+
+    @property
+    def settled(self) -> bool:
+        """Whether a key that it does not know of is as unlikely as it will ever be."""
+        quiet_pass = self._pass_is_new and self._pass_began >= self._active_at
+        return self.complete and (self.fresh or quiet_pass)
+
+    def note_activity(self) -> None:
+        """Keys may have been made just now."""
+        self._active_at = time.monotonic()
 
     async def update(self, server: Server, request: Request) -> None:
         """Raises ReadError."""
@@ -74,6 +89,8 @@ class Search:
         self._limit = math.inf if request.exact else MOST_MATCHES
         await keyspace.scan(server, lambda: self._pass_began >= since, bounded=not request.exact)
         self.fresh, self._looked_at = self._pass_began >= since, time.monotonic()
+        self._pass_is_new = self._pass_began > self._reported_pass
+        self._reported_pass = self._pass_began
 
     def hints(self, what: str) -> list[Hint]:
         if self._overflows or self._overflowed:

@@ -70,6 +70,9 @@ class WithProcessing(Wrapper):
         reading = await self.reader.read(server, request)  # first, as jobs leave it for these
         if search := self._search:
             await search.update(server, request)
+            # A quick read follows an arrival, which an idle worker takes before it is seen.
+            if request.quick or reading.lag or search.names.keys() - self._known.keys():
+                search.note_activity()
             if not request.quick or len(self._known) <= MOST_QUICK:
                 self._known.refresh([*search.names, *self._held])
                 self._held = await self._lengths(server, list(self._known))
@@ -87,6 +90,8 @@ class WithProcessing(Wrapper):
             reading.holders += [Holder(text(key), size, 0.0) for key, size in self._held.items()]
             # A new worker's list may be among the keys that the search has yet to reach.
             reading.traceless = not (self._search.fresh and self._search.complete)
+            if not self._search.settled:
+                reading.anonymous = f"the search for new lists {self._key!r} is still under way"
         elif reading.pending:
             reading.anonymous = f"list {self._key!r} does not say which host runs a job"
 

@@ -1,8 +1,9 @@
 """A queue of Sidekiq: the list `queue:NAME`, its due jobs, and what the processes are running.
 
 A job leaves the list when a process takes it, but shows as running only at that process's next
-heartbeat, up to 10 s later. So after jobs were seen to wait, the count is a lower bound until each
-process that had room for one has been heard from again.
+heartbeat, up to 10 s later. So after jobs were seen to wait, any pod may be busy, and those that have
+left count as running, until each process that had room for one has been heard from again. This is
+no lower bound, which would start the scale-down window anew with every job.
 """
 
 import weakref
@@ -38,15 +39,40 @@ def _prefix(ref: QueueRef) -> str:
     return f"{ref.prefix}:" if ref.prefix else ""  # as redis-namespace joins them
 
 
+class _Unheard:
+    """The jobs that processes may have taken since their heartbeats."""
+
+    __slots__ = ("_backlog", "_due", "_peak", "_waited", "beats")
+
+    def __init__(self) -> None:
+        self.beats: set[tuple[bytes, float]] = set()  # that may hide a job
+        self._backlog = 0  # as it was before those jobs were taken
+        self._due = 0
+        self._waited, self._peak = False, 0  # since the processes were last read
+
+    def note_counts(self, due: int, enqueued: int, running: int) -> None:
+        self._waited |= bool(enqueued) or due < self._due
+        self._due, self._peak = due, max(self._peak, due + enqueued + running)
+
+    def hidden_jobs(self, processes: Sequence[Process], enqueued: int) -> int:
+        """After `note_counts`, with the processes as they have just been read."""
+        room = {(each.identity, each.beat): each.room for each in processes if each.room}
+        if self._waited:
+            self.beats, self._backlog = set(room), self._peak
+        self.beats.intersection_update(room)
+        seen = self._due + enqueued + sum(each.jobs for each in processes)
+        self._waited, self._peak = bool(enqueued), seen
+        return int(min(max(0, self._backlog - seen), sum(room[beat] for beat in self.beats)))
+
+
 class SidekiqReader:
-    __slots__ = ("_due", "_processes", "_ref", "_shared", "_unheard", "_waited", "_watches")
+    __slots__ = ("_processes", "_ref", "_shared", "_unheard", "_watches")
 
     def __init__(self, ref: QueueRef) -> None:
         self._ref = ref
         self._shared: _Shared | None = None
         self._processes: Sequence[Process] = ()
-        self._waited = self._due = False  # since the processes were last read
-        self._unheard: set[tuple[bytes, float]] = set()  # heartbeats that may hide a job
+        self._unheard = _Unheard()
         self._watches: Sequence[Watch] = ()
 
     async def list_names(self, server: Server, request: Request) -> tuple[set[bytes], bool]:
@@ -75,8 +101,7 @@ class SidekiqReader:
             reading.due_at = min((due.next_at for due in found if due.next_at), default=None)
             (seen[2],) = await fetch(server, sizes[2:])  # due jobs may have moved there meanwhile
         self._watches = list(map(KeyWatch, sizes, seen))
-        self._waited |= bool(seen[2]) or (self._due and not reading.lag)
-        self._due = bool(reading.lag)
+        self._unheard.note_counts(reading.lag, seen[2], self._running)
         reading.lag += seen[2]
         if not request.quick:
             self._processes, complete = (
@@ -84,9 +109,9 @@ class SidekiqReader:
                 if processes
                 else ((), True)
             )
-            self._note_heartbeats(waiting=bool(seen[2]))
-            reading.lower_bound |= not complete or bool(self._unheard and not request.exact)
-        reading.pending = sum(process.jobs for process in self._processes)
+            reading.pending = self._unheard.hidden_jobs(self._processes, seen[2])
+            reading.lower_bound |= not complete
+        reading.pending += self._running
         return reading
 
     async def find_holders(self, server: Server, reading: QueueReading, request: Request) -> None:
@@ -95,14 +120,15 @@ class SidekiqReader:
             for process in self._processes
             if process.jobs
         ]
+        if self._unheard.beats:
+            reading.anonymous = "a Sidekiq process may have taken a job since its last heartbeat"
 
     def watches(self, reading: QueueReading) -> Sequence[Watch]:
         return self._watches
 
-    def _note_heartbeats(self, *, waiting: bool) -> None:
-        with_room = {(each.identity, each.beat) for each in self._processes if each.has_room}
-        self._unheard = with_room if self._waited else self._unheard & with_room
-        self._waited = waiting
+    @property
+    def _running(self) -> int:
+        return sum(process.jobs for process in self._processes)
 
     def _share(self, server: Server) -> _Shared:
         if self._shared is None or self._shared.server is not server:

@@ -24,7 +24,7 @@ class Process(NamedTuple):
     identity: bytes  # HOST:PID:NONCE
     beat: float
     jobs: int
-    has_room: bool  # it may have taken a job since its heartbeat
+    room: float  # how many jobs it may have taken since its heartbeat
 
 
 class _Info(NamedTuple):
@@ -72,8 +72,8 @@ class Processes:
         for identity, (beat, busy, quiet) in zip(ours, beats, strict=True):
             if beat is not None:
                 jobs = int(_number(busy, 0))
-                has_room = quiet not in (b"true", b"1") and jobs < known[identity].concurrency
-                found.append(Process(identity, _number(beat, 0), jobs, has_room))
+                room = 0 if quiet in (b"true", b"1") else max(0, known[identity].concurrency - jobs)
+                found.append(Process(identity, _number(beat, 0), jobs, room))
         alone = frozenset([queue])
         mixed = [p.identity for p in found if p.jobs and known[p.identity].queues != alone]
         others = await self._other_jobs(server, mixed, queue, exact) if mixed else {}

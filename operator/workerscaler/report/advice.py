@@ -40,6 +40,8 @@ ADVICE = {
     " let them finish their job on SIGTERM.",
     "RunningJobsMayBeUnseen": "Set task_acks_late = True and worker_prefetch_multiplier = 1."
     " If they are set, there is nothing to do.",
+    "HeldJobsUnread": "If it lasts, lower worker_prefetch_multiplier, pass large arguments by"
+    " reference, or give the busy queues a database or global_keyprefix of their own.",
     "UnnamedWorkers": "Give each BullMQ Worker the option name: process.env.HOSTNAME.",
     "SchedulerMissing": "Start the workers with rq worker --with-scheduler.",
     "ScoresNotTimes": "Score members in seconds or milliseconds since the epoch, or"

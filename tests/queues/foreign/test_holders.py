@@ -61,12 +61,12 @@ async def test_a_paused_queues_running_job_keeps_its_pod(drive, server):
     assert (reading.lag, reading.due_at, held(reading)) == (0, None, {"pod-a": 1})
 
 
-async def test_sidekiq_is_a_lower_bound_until_the_heartbeat_after_a_job_was_taken(
+async def test_sidekiq_keeps_its_pods_until_the_heartbeat_after_a_job_was_taken(
     drive, server, until
 ):
     library = drive("sidekiq")
     reader, worker = library.reader(), library.worker()
-    assert not (await read(reader, server)).lower_bound
+    assert not (await read(reader, server)).anonymous
     worker("mute")
     library.producer("add", count=3)
     await until(lambda: worker("held") == 2)
@@ -75,13 +75,31 @@ async def test_sidekiq_is_a_lower_bound_until_the_heartbeat_after_a_job_was_take
     await until(lambda: not library.client.llen("queue:jobs"))
     for _ in range(3):
         reading = await read(reader, server)
-        assert (reading.lag, reading.pending, reading.lower_bound) == (0, 0, True)
+        assert (reading.lag, reading.pending, reading.lower_bound) == (0, 1, False)
+        assert reading.anonymous
 
     await until(lambda: worker("held") == 2)
     worker("mute", on=False)
     worker("beat")
     reading = await read(reader, server)
-    assert (reading.pending, reading.lower_bound) == (2, False)
+    assert (reading.pending, reading.lower_bound, reading.anonymous) == (2, False, None)
+
+
+async def test_a_scheduled_sidekiq_job_makes_no_lower_bound(drive, server):
+    library = drive("sidekiq")
+    reader, worker = library.reader(), library.worker()
+    worker("mute")
+    library.producer("add", delay=3600)
+    later = time.time() + 3601
+    assert (await read(reader, server, now=later, quick=True)).lag == 1
+    library.client.delete("schedule")  # as when it has been enqueued and taken
+    reading = await read(reader, server, now=later)
+    assert (reading.pending, reading.lower_bound) == (1, False) and reading.anonymous
+
+    worker("mute", on=False)
+    worker("beat")
+    reading = await read(reader, server, now=later)
+    assert (reading.pending, reading.lower_bound, reading.anonymous) == (0, False, None)
 
 
 async def test_a_sidekiq_process_with_two_queues_under_either_name_of_its_hash(drive, server):
