@@ -269,7 +269,8 @@ async def test_a_walk_that_cannot_catch_up_says_so(redis_server, celery, probe):
     for _ in range(3):
         client.delete("unacked", "unacked_index")
         pad_unacked(client, large, 80, time.time() - 5)
-        assert (reading := await probe.read()).lower_bound
+        reading = await probe.read()
+        assert reading.lower_bound
         hinted.append("HeldJobsUnread" in reasons(reading))
     assert hinted == [False, False, True]
     reading, _ = await probe.catch_up(client)

@@ -1,9 +1,9 @@
 """A queue of Sidekiq: the list `queue:NAME`, its due jobs, and what the processes are running.
 
 A job leaves the list when a process takes it, but shows as running only at that process's next
-heartbeat, up to 10 s later. So after jobs were seen to wait, any pod may be busy, and those that have
-left count as running, until each process that had room for one has been heard from again. This is
-no lower bound, which would start the scale-down window anew with every job.
+heartbeat, up to 10 s later. So after jobs were seen to wait, any pod may be busy, and those that
+have left count as running, until each process that had room for one has been heard from again. This
+is no lower bound, which would start the scale-down window anew with every job.
 """
 
 import weakref
