@@ -141,9 +141,10 @@ class Timer:
             initial_delay=delay,
             registry=registry,
         )
-        async def tick(meta: kopf.Meta, **_: Any) -> None:
-            key = Key(meta["namespace"], meta["name"])
-            if self._deleted(key, meta["uid"], int(meta["resourceVersion"])):
+        async def tick(namespace: Any, name: Any, uid: Any, meta: kopf.Meta, **_: Any) -> None:
+            key = Key(namespace, name)
+            # Reading `meta` is slow, and needed only for a scaler that the cache doesn't have.
+            if self._deleted(key, uid, 0) and self._deleted(key, uid, int(meta["resourceVersion"])):
                 raise asyncio.CancelledError  # after a PermanentError it would tick again
             if not self._due:
                 asyncio.get_running_loop().call_later(GATHER, self._hand_over)

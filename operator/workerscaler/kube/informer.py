@@ -6,6 +6,7 @@ not make the others look out of date. It is tried again until it answers.
 
 import asyncio
 import logging
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -19,6 +20,7 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 LONGEST_PAUSE = 3.0
+_BROKEN = operator.attrgetter("_broken")  # asked at each tick of each scaler
 
 
 def version_of(body: Json) -> int:
@@ -193,6 +195,11 @@ class Informer(Generic[T]):
 
 class Informers(list[Informer[Any]]):
     """Caches that are of use only together. A namespace of None stands for the whole cluster."""
+
+    @property
+    def current(self) -> bool:
+        """Everywhere. Then all are filled, and none is refused."""
+        return not any(map(_BROKEN, self))
 
     def current_in(self, namespace: str | None) -> bool:
         return all(informer.current_in(namespace) for informer in self)

@@ -24,7 +24,7 @@ from workerscaler.runtime.tasks import Tasks
 log = logging.getLogger(__name__)
 
 POLL_EVERY = 0.08
-SECONDS_PER_KEY = 50e-6  # between two polls, so that many keys cost a bounded share of a core
+SECONDS_PER_KEY = 80e-6  # between two polls, so that many keys cost a bounded share of a core
 CHECK_EVERY = 5.0
 RETRY_AFTER = 5.0
 LINGER = 10.0  # a connection with nothing to watch is kept, as during a burst
@@ -121,6 +121,7 @@ class KeyChanges:
         try:
             await link.open()
             checked_at, idle_since = float("-inf"), time.monotonic()
+            compared = None
             while await link.current() and time.monotonic() - idle_since < LINGER:
                 began = time.monotonic()
                 node.joined.clear()
@@ -130,8 +131,12 @@ class KeyChanges:
                 else:
                     node.pipeline = node.pipeline or (list(node.probes), link.pack(node.probes))
                     (probes, packed), checked_at = node.pipeline, began
+                joined = bool(node.unsent)
                 node.unsent.clear()
-                self._compare(node, probes, await link.ask(packed, len(probes)))
+                replies = await link.ask(packed, len(probes))
+                if joined or (probes, replies) != compared:  # most polls find all as it was
+                    self._compare(node, probes, replies)
+                    compared = (probes, replies)
                 self._trouble.end(f"watching for arrivals on {self._server} again")
                 idle_since = began if node.probes else idle_since
                 if link.tracking:

@@ -106,7 +106,7 @@ class TrackingLink:
         self._receiving, replies = None, []
         self._parser.feed(data)
         while (reply := self._parser.gets()) is not _NOTHING:
-            if not isinstance(reply, hiredis.PushNotification):
+            if type(reply) is not hiredis.PushNotification:
                 replies.append(reply)
             elif reply[0] == b"invalidate":
                 self._written(reply[1] and [k.decode(errors="surrogateescape") for k in reply[1]])

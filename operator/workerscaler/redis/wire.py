@@ -11,6 +11,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import hiredis
 from redis import exceptions
 from redis.asyncio import Connection
 from redis.asyncio.connection import _AsyncRESP2Parser  # type: ignore[attr-defined]
@@ -166,7 +167,8 @@ class Wire(Connection):
         self._writer = asyncio.StreamWriter(transport, protocol, meter, loop)
 
     async def send(self, commands: list[Command]) -> None:
-        await self.send_packed_command(b"".join(self.pack_commands(commands)), check_health=False)
+        packed = b"".join(map(hiredis.pack_command, commands))  # redis-py's wrapper is slow
+        await self.send_packed_command(packed, check_health=False)
 
     async def receive(self, count: int, limit: float) -> tuple[list[Any], int]:
         """The next replies, with errors among them as values, and about how many bytes they had."""

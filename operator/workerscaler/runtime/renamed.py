@@ -13,7 +13,9 @@ def also_takes(**new_names: str) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:
-            return function(*args, **{new_names.get(k, k): v for k, v in options.items()})
+            if not new_names.keys().isdisjoint(options):
+                options = {new_names.get(name, name): value for name, value in options.items()}
+            return function(*args, **options)
 
         vars(call)["old_names"] = tuple(new_names)
         return cast(F, call)

@@ -98,16 +98,19 @@ class Actor:
 
     async def mark(self, scaler: Scaler, fleet: Fleet, busy: set[str]) -> bool:
         """Give exactly these pods our deletion cost, and say whether that took any write."""
-        guard = self._guard(scaler, expires=True)
-        writes = [
-            self._mark_one(Key(scaler.key.namespace, pod.name), guard, busy=pod.name in busy)
+        wrong = [
+            Key(scaler.key.namespace, pod.name)
             for pod in fleet.active
-            if pod.ranked and not pod.foreign_cost and pod.marked != (pod.name in busy)
+            if pod.marked != (pod.name in busy) and pod.ranked and not pod.foreign_cost
         ]
-        for outcome in await asyncio.gather(*writes, return_exceptions=True) if writes else ():
+        if not wrong:
+            return False
+        guard = self._guard(scaler, expires=True)
+        writes = (self._mark_one(pod, guard, busy=pod.name in busy) for pod in wrong)
+        for outcome in await asyncio.gather(*writes, return_exceptions=True):
             if outcome:
                 raise outcome
-        return bool(writes)
+        return True
 
     async def _confirm_pods(self, fleet: Fleet) -> None:
         """A watch that has gone silent looks like one with no news, until its time is up."""

@@ -144,7 +144,7 @@ class Caches:
 
     @property
     def current(self) -> bool:
-        return all(informer.current for informer in self.informers)
+        return self.informers.current
 
     def deleted(self, key: Key, uid: str, version: int) -> bool:
         """Whether a scaler that stood at this version has gone. Any thread may ask."""
@@ -195,6 +195,8 @@ class Caches:
             return None
         if autoscalers := self._autoscalers_by[scaler.target]:
             return f"HorizontalPodAutoscaler {min(autoscalers).name}"
+        if self._scalers_by[scaler.target].keys() == {scaler.key}:
+            return None
         others = [other for other in self.scalers_of(scaler.target) if not other.spec.dry_run]
         first = min(others, key=lambda other: (other.created, other.key), default=scaler)
         return None if first.key == scaler.key else f"WorkerScaler {first.key.name}"

@@ -38,6 +38,8 @@ class Connections:
             self.close(user)
             shared = self.pool.use(user, endpoint_of(spec, namespace, secrets))
             known = self._known[user] = (spec, secrets, shared)
+        elif known[0] is not spec:
+            self._known[user] = (spec, secrets, known[2])  # the same object compares at once
         return known[2]
 
     def close(self, user: Hashable) -> None:

@@ -102,7 +102,7 @@ class ScalingController:
             memory = self.memories.get(key)
             if memory is None or memory.uid != scaler.uid:
                 memory = self.memories[key] = Memory(scaler.uid)
-            memory.triggers |= trigger
+            memory.triggers = memory.triggers | trigger if memory.triggers else trigger
         self.queue.add(key, first=trigger is Trigger.ARRIVAL)
 
     async def _reconcile(self, key: Key) -> None:

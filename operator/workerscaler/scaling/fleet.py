@@ -33,6 +33,9 @@ class Fleet:
         neighbours: Container[str] = (),
     ) -> "Fleet":
         """`neighbours` are the names of all pods in the namespace."""
+        if not any(q.holders or q.ignored_holders or q.anonymous for q in reading.queues):
+            traceless = any(queue.traceless for queue in reading.queues)
+            return cls(target, workload, pods, holders.Holdings(), traceless)
 
         def match(consumers: list[holders.Holder]) -> holders.Holdings:
             name, now = target.key.name, time.time()

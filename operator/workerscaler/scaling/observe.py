@@ -52,6 +52,8 @@ class Reading:
     @property
     def hints(self) -> list[Hint]:
         """With the states of its queues, but for the one that Ready gives."""
+        if not any(queue.state or queue.hints for queue in self.queues):
+            return []
         found = (hint for queue in self.queues for hint in (queue.state, *queue.hints) if hint)
         return [hint for hint in dict.fromkeys(found) if hint != self.ready[1:]]
 
@@ -116,6 +118,9 @@ def _readiness(queues: list[QueueReading]) -> Finding:
 
 
 def _total(queues: list[QueueReading]) -> Load:
+    if len(queues) == 1:  # the usual case, at every tick
+        q = queues[0]
+        return Load(q.lag, q.pending - q.ignored, q.lower_bound, q.ignored, q.added, q.skipped)
     ignored = sum(queue.ignored for queue in queues)
     added = [queue.added for queue in queues if queue.added is not None]
     return Load(

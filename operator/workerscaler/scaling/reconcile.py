@@ -25,6 +25,7 @@ from workerscaler.scaling.waking import Waker
 
 ROLLOUT_LOOK_EVERY, ROLLOUT_FOLLOWED_FOR = 1.0, 600.0
 UNFILLED_LOOK_EVERY = 1.0
+_NO_TRIGGER = Trigger(0)
 # Where release 0.1.0 had them.
 RESETS_TO_CONTEST = diagnosis.RESETS_TO_CONTEST
 RESETS_REMEMBERED_FOR = diagnosis.RESETS_REMEMBERED_FOR
@@ -47,9 +48,11 @@ class Reconciler:
             self.rest(scaler.key)
             await self._find_target(scaler.key, scaler.stand_in)
             return Report(scaler.generation, Finding(False, "InvalidSpec", scaler.problem))
-        refusal = self.caches.informers.refusal_in(scaler.key.namespace)
+        informers, namespace = self.caches.informers, scaler.key.namespace
+        current = informers.current
+        refusal = None if current else informers.refusal_in(namespace)
         blind = Finding(False, "WatchRefused", refusal) if refusal else None
-        if not self.caches.informers.filled_in(scaler.key.namespace):
+        if not (current or informers.filled_in(namespace)):
             if blind:
                 return Report(scaler.generation, blind)
             self.again(scaler.key, UNFILLED_LOOK_EVERY)
@@ -60,10 +63,10 @@ class Reconciler:
             return obstacle
         if scaler.budget and (wait := self.ledger.opens_at - time.monotonic()) > 0:
             await asyncio.sleep(wait)
-        triggers, memory.triggers = memory.triggers, Trigger(0)
-        if not triggers:
+        triggers, memory.triggers = memory.triggers, _NO_TRIGGER
+        if triggers is _NO_TRIGGER:
             return None  # the run before this one took them all
-        arrival = triggers == Trigger.ARRIVAL
+        arrival, woken = triggers is Trigger.ARRIVAL, Trigger.ARRIVAL in triggers
 
         # Observe. The target is read last, since Redis may have taken seconds.
         reading = await self.observer.read(scaler, quick=arrival)
@@ -72,7 +75,7 @@ class Reconciler:
         if memory.unanswered and memory.unanswered[1].replicas == workload.replicas:
             self._record(scaler, memory, workload, *memory.unanswered)
         pods = self.caches.pods_of(scaler.target)
-        neighbours = PodNames(self.caches.pods, scaler.key.namespace)
+        neighbours = PodNames(self.caches.pods, namespace) if scaler.target.custom else ()
         fleet = Fleet.of(scaler.target, workload, pods, reading, neighbours)
         diagnosis.note_skips(scaler, memory, workload, reading)
         memory.failures = 0 if reading.load else memory.failures + (Trigger.TICK in triggers)
@@ -85,7 +88,7 @@ class Reconciler:
             keep=fleet.keep if known and scaler.spec.busy_pods == "Keep" else None,
             up_only=arrival,
             fullest=fleet.holdings.fullest,
-            stirred=memory.traceless and Trigger.ARRIVAL in triggers,
+            stirred=memory.traceless and woken,
             calendar=time.time(),
         )
 
@@ -108,7 +111,7 @@ class Reconciler:
             and spec.hold_replicas is None
             and replicas < spec.max_replicas
         ):
-            self.waker.resume(scaler.key, reading, woken=Trigger.ARRIVAL in triggers, scaled=scaled)
+            self.waker.resume(scaler.key, reading, woken=woken, scaled=scaled)
         else:
             self.waker.stop(scaler.key)
         self._follow_start(scaler, memory, reading)

@@ -168,7 +168,8 @@ class GroupReader:
         if not group.length:
             self._unchecked.clear()
             self._trusted, self._checked_at = group if group.lag == 0 else None, time.monotonic()
-            return replace(plain, skipped=group.lag or 0)
+            skipped = group.lag or 0
+            return plain if skipped == plain.skipped else replace(plain, skipped=skipped)
         if group.read is None and group.plausible:
             past = None  # with no counter to go wrong, the server went by the stream's ends
         else:
