@@ -31,7 +31,7 @@ FULL_COUNT_EVERY = 60.0
 MOST_UNCHECKED = 16  # changes of connection that may wait to be checked
 # Quick reads can come many times a second. After one that fetched much, they rest.
 QUICK_BYTES_FREE = 2**18
-QUICK_BYTES_PER_SECOND = 2**20
+QUICK_BYTES_PER_SECOND = 2**19
 # The reason for each value of `Backlog.missing`, the more telling first.
 MISSING_REASONS = {"group": "GroupNotFound", "stream": "StreamNotFound"}
 
