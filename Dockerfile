@@ -1,5 +1,5 @@
 # Any base that has Python 3.11 or later, with venv.
-ARG BASE=python:3.14-slim
+ARG BASE=python:3.15-slim
 
 FROM ${BASE} AS build
 WORKDIR /src

@@ -22,7 +22,7 @@ from typing import Any
 import aiohttp
 import kopf
 
-from workerscaler.api.base import GROUP, VERSION
+from workerscaler.api.base import GROUP, VERSION, Json
 from workerscaler.daemon.steady_loop import SteadyLoop
 from workerscaler.kube.client import SILENT_AFTER, WATCH_FOR
 from workerscaler.kube.config import Access
@@ -62,6 +62,14 @@ def _kopf_settings() -> kopf.OperatorSettings:
     settings.queueing.error_delays = (1, 2, 5, 10)
     settings.process.ultimate_exiting_timeout = None
     return settings
+
+
+def _strip(body: Json) -> None:
+    """Kopf keeps each scaler's last body, of which a timer needs only the identity."""
+    for part in ("spec", "status"):
+        body.pop(part, None)
+    for part in ("managedFields", "annotations"):
+        body["metadata"].pop(part, None)
 
 
 def _registry_without_finalizer() -> kopf.OperatorRegistry:
@@ -130,6 +138,10 @@ class Timer:
         @kopf.on.login(registry=registry)
         async def login(**_: Any) -> kopf.AiohttpSession:
             return await self._login()
+
+        @kopf.on.event(GROUP, VERSION, SCALER.plural, registry=registry)
+        async def forget_contents(event: Any, **_: Any) -> None:
+            _strip(event["object"])
 
         # It returns nothing and patches nothing: a timer whose patch fails dies for good.
         @kopf.timer(

@@ -97,7 +97,7 @@ def _learn(
     elif not unreliable:
         learned = throughput.glance(learned, load, now)
     if learned is not history.learned:
-        history = history._replace(learned=learned)
+        history = History(history.highs, history.lows, history.changes, learned, history.quiet)
     return history, unreliable
 
 
@@ -151,7 +151,10 @@ def _still_learning(learned: throughput.Learned | None) -> str:
 
 
 def _bound(decision: Decision, spec: ScalingSettings, floor: Step) -> None:
-    if decision.replicas < min(floor.replicas, spec.max_replicas):
+    replicas = decision.replicas
+    if floor.replicas <= replicas <= spec.max_replicas:
+        return
+    if replicas < min(floor.replicas, spec.max_replicas):
         decision.steps.append(floor)
     _cap(decision, spec)
 

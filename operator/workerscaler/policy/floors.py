@@ -1,5 +1,6 @@
 """The fewest pods that a scaler may have now: by `minReplicas`, `schedules` and `scaleToZero`."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -38,18 +39,24 @@ def quiet_after(
     return Quiet(now, load.added) if unseen or observation.stirred or not before else before
 
 
+@functools.lru_cache(maxsize=256)
+def _plain(low: int) -> Least:
+    return Least(Step("MinReplicas", low, f"raised to minReplicas {low}"))
+
+
 def least(
     spec: ScalingSettings, observation: Observation, quiet: Quiet | None, now: float
 ) -> Least:
     low, settings = spec.min_replicas, spec.scale_to_zero
-    floor = Step("MinReplicas", low, f"raised to minReplicas {low}")
+    plain = _plain(low)
+    floor = plain.floor
     if spec.schedules and (window := highest_open(spec.schedules, observation.calendar)):
         if window.replicas > low:
             detail = f"raised to {window.replicas} by a schedule, until {window.until}"
             floor = Step("Schedule", window.replicas, detail)
         return Least(floor)
     if settings is None:
-        return Least(floor)
+        return plain
 
     load, activation = observation.load, settings.activation_backlog
     if not observation.replicas and not (load and load.backlog > activation):
