@@ -424,7 +424,8 @@ spec:
                           type: string
                           x-kubernetes-validations:
                           - message: 'must be a cron time of five fields: minute, hour, day of month,
-                              month and day of week, each within its range'
+                              month and day of week, each within its range; names have three letters,
+                              as in mon-fri'
                             rule: self.matches('(?i)^ *((([*]|([0-5]?[0-9])(-([0-5]?[0-9]))?)(/0*[1-9][0-9]*)?)(,(([*]|([0-5]?[0-9])(-([0-5]?[0-9]))?)(/0*[1-9][0-9]*)?))*)
                               +((([*]|([01]?[0-9]|2[0-3])(-([01]?[0-9]|2[0-3]))?)(/0*[1-9][0-9]*)?)(,(([*]|([01]?[0-9]|2[0-3])(-([01]?[0-9]|2[0-3]))?)(/0*[1-9][0-9]*)?))*)
                               +([?]|(([*]|(0?[1-9]|[12][0-9]|3[01])(-(0?[1-9]|[12][0-9]|3[01]))?)(/0*[1-9][0-9]*)?|LW?)(,(([*]|(0?[1-9]|[12][0-9]|3[01])(-(0?[1-9]|[12][0-9]|3[01]))?)(/0*[1-9][0-9]*)?|LW?))*)
@@ -437,7 +438,8 @@ spec:
                           type: string
                           x-kubernetes-validations:
                           - message: 'must be a cron time of five fields: minute, hour, day of month,
-                              month and day of week, each within its range'
+                              month and day of week, each within its range; names have three letters,
+                              as in mon-fri'
                             rule: self.matches('(?i)^ *((([*]|([0-5]?[0-9])(-([0-5]?[0-9]))?)(/0*[1-9][0-9]*)?)(,(([*]|([0-5]?[0-9])(-([0-5]?[0-9]))?)(/0*[1-9][0-9]*)?))*)
                               +((([*]|([01]?[0-9]|2[0-3])(-([01]?[0-9]|2[0-3]))?)(/0*[1-9][0-9]*)?)(,(([*]|([01]?[0-9]|2[0-3])(-([01]?[0-9]|2[0-3]))?)(/0*[1-9][0-9]*)?))*)
                               +([?]|(([*]|(0?[1-9]|[12][0-9]|3[01])(-(0?[1-9]|[12][0-9]|3[01]))?)(/0*[1-9][0-9]*)?|LW?)(,(([*]|(0?[1-9]|[12][0-9]|3[01])(-(0?[1-9]|[12][0-9]|3[01]))?)(/0*[1-9][0-9]*)?|LW?))*)

@@ -100,9 +100,9 @@ async def test_a_queue_that_never_had_work_is_looked_for_elsewhere(redis_server,
     client.rpush("mail", 1)
     client.config_resetstat()
     assert "QueueElsewhere" not in reasons(await mail.read(now=10)) and not calls(client, "type")
-    assert "was {type: list, name: mail} meant?" in (await mail.read(now=600)).hints[-1].message
+    assert "was {type: list, name: mail} meant?" in (await mail.read(now=30)).hints[0].message
     client.rpush("rq:queue:mail", 1)
-    assert "was {type: rq, name: mail} meant?" in (await mail.read(now=1200)).hints[-1].message
+    assert "was {type: rq, name: mail} meant?" in (await mail.read(now=1200)).hints[0].message
 
     client.rpush("ap:mail", 1)
     await mail.read(now=1210)

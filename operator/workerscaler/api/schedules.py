@@ -65,7 +65,8 @@ Cron = Annotated[
     Field(
         max_length=128,
         json_schema_extra=_checked_by(
-            f"self.matches('{CRON_PATTERN}')", f"{_FIVE}, each within its range"
+            f"self.matches('{CRON_PATTERN}')",
+            f"{_FIVE}, each within its range; names have three letters, as in mon-fri",
         ),
     ),
     AfterValidator(_cron),

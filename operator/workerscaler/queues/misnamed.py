@@ -16,7 +16,7 @@ from workerscaler.redis.failures import ReadError, WrongKeyType
 from workerscaler.redis.replies import understood
 from workerscaler.redis.server import Server
 
-LOOK_ELSEWHERE_EVERY = 600.0
+FIRST_PAUSE, LONGEST_PAUSE = 30.0, 600.0  # a new scaler is soon tried with a first job
 _PLAIN = ("list", "due")
 _TYPES = {b"list": "list", b"set": "set", b"zset": "sorted set", b"hash": "hash"}
 # A key of each library, under its default prefix, that a queue with waiting jobs has.
@@ -81,17 +81,17 @@ class WithHint(Wrapper):
 
     async def find_holders(self, server: Server, reading: QueueReading, request: Request) -> None:
         await self.reader.find_holders(server, reading, request)
-        reading.hints.append(self._hint)
+        reading.hints.insert(0, self._hint)
 
 
 class LookingElsewhere(Wrapper):
     """Until a queue has shown any work, look now and then for one of its name in other places."""
 
-    __slots__ = ("_hint", "_look_at", "_ref")
+    __slots__ = ("_hint", "_look_at", "_pause", "_ref")
 
     def __init__(self, reader: Reader, ref: QueueRef) -> None:
         super().__init__(reader)
-        self._ref, self._look_at = ref, -math.inf
+        self._ref, self._look_at, self._pause = ref, -math.inf, FIRST_PAUSE
         self._hint: Hint | None = None
 
     async def find_holders(self, server: Server, reading: QueueReading, request: Request) -> None:
@@ -99,11 +99,12 @@ class LookingElsewhere(Wrapper):
         if reading.lag or reading.pending or reading.due_at or reading.state:
             self._look_at, self._hint = math.inf, None
         elif request.now >= self._look_at:
-            self._look_at = request.now + LOOK_ELSEWHERE_EVERY
+            self._look_at = request.now + self._pause
+            self._pause = min(self._pause * 1.5, LONGEST_PAUSE)
             with contextlib.suppress(ReadError):
                 self._hint = await self._look(server, reading.label)
         if self._hint:
-            reading.hints.append(self._hint)
+            reading.hints.insert(0, self._hint)  # before those that every such queue has
 
     async def _look(self, server: Server, label: str) -> Hint | None:
         ref = self._ref

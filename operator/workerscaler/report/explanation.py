@@ -160,6 +160,7 @@ def _pods(pods: list[Pod] | None, seen: PodsStatus | None, now: float) -> Iterat
     if seen and seen.unmatched_consumers:
         yield f"Consumers that match no pod hold work: {some(seen.unmatched_consumers)}."
         yield "Name each consumer after its pod, so that busy pods can be told from idle ones."
+        yield "If one has died, XAUTOCLAIM its entries or set ignorePendingAfterSeconds."
 
 
 def _trouble(pod: Pod) -> str:
