@@ -1,5 +1,7 @@
 """Metrics are read off the live state at each scrape, so none can outlive its scaler."""
 
+import asyncio
+import contextlib
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -117,3 +119,16 @@ class OperatorMetrics(Collector):
         )
         text = "Changes of replicas."
         yield _family("scale_events_total", text, (*_SCALER, "direction"), events)
+
+
+class TaskCount:
+    """Python 3.11 keeps the tasks of all threads in one set, and gives up on copying it while
+    Kopf's thread keeps adding to it. The last count then stands."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop, self._last = loop, 0
+
+    def __call__(self) -> float:
+        with contextlib.suppress(RuntimeError):
+            self._last = len(asyncio.all_tasks(self._loop))
+        return self._last

@@ -10,7 +10,7 @@ from workerscaler import __version__
 from workerscaler.daemon import garbage
 from workerscaler.daemon.health import Health
 from workerscaler.daemon.leadership import campaign
-from workerscaler.daemon.metrics import OperatorMetrics
+from workerscaler.daemon.metrics import OperatorMetrics, TaskCount
 from workerscaler.daemon.settings import Settings
 from workerscaler.daemon.timer import Timer
 from workerscaler.daemon.watchdog import Watchdog
@@ -61,7 +61,8 @@ class Operator:
         durations = Histogram(
             "workerscaler_reconcile_seconds", "The time of a reconcile.", registry=registry
         )
-        self._task_count = Gauge("workerscaler_tasks", "asyncio tasks.", registry=registry)
+        tasks = Gauge("workerscaler_tasks", "asyncio tasks.", registry=registry)
+        tasks.set_function(TaskCount(asyncio.get_running_loop()))
         self._scaling = ScalingController(
             kube=kube,
             caches=self._caches,
@@ -158,7 +159,6 @@ class Operator:
     async def _keep_house(self) -> None:
         while True:
             self._health.note_excuses()
-            self._task_count.set(len(asyncio.all_tasks()))
             served = {key.namespace for key, _ in self._caches.scalers.items()}
             self._kube.throttle.forget_except(served)
             await asyncio.sleep(HOUSEKEEPING_EVERY)
