@@ -1,6 +1,7 @@
 """Blocking calls to the API server, for the commands. They use the operator's own client."""
 
 import asyncio
+import builtins
 import logging
 import time
 import weakref
@@ -58,7 +59,7 @@ class Cluster:
     def patch(self, kind: Kind, key: Key, change: Json) -> None:
         self._call("PATCH", kind.path(*key), change, media="merge-patch+json")
 
-    def list(self, kind: Kind, namespace: str | None, **selectors: str) -> list[Json]:
+    def list(self, kind: Kind, namespace: str | None, **selectors: str) -> builtins.list[Json]:
         items: list[Json] = []
         params = {"limit": str(_PAGE), **selectors}
         while True:
